@@ -1,0 +1,76 @@
+"""Loops over trees of matrices, some of which vary in time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from covest_jax.algebra.matrices import Entries, Matrix
+
+Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
+
+
+def _is_matrix(node: Any) -> bool:
+    return isinstance(node, Matrix)
+
+
+def varies(tree: Any) -> list[bool]:
+    """For each leaf, whether it has a time axis. A bare array is a number per time."""
+    return [
+        jnp.ndim(leaf) > (node.leaf_rank if _is_matrix(node) else 0)
+        for node in jax.tree.leaves(tree, is_leaf=_is_matrix)
+        for leaf in jax.tree.leaves(node)
+    ]
+
+
+def take(tree: Tree, index: int | slice | Int[Array, "..."]) -> Tree:
+    """The matrices at some of the times."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(
+        leaf[index] if timed else leaf for leaf, timed in zip(leaves, varies(tree), strict=True)
+    )
+
+
+def _carried(tree: Tree) -> Tree:
+    return jax.tree.map(
+        lambda node: node.carried() if _is_matrix(node) else node, tree, is_leaf=_is_matrix
+    )
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """One of two trees of matrices."""
+
+    def choose(a: Any, b: Any) -> Any:
+        if not _is_matrix(a):
+            return jnp.where(condition, a, b)
+        chosen = b.map(lambda b, a: jnp.where(condition, a, b), a)
+        return chosen.symmetric() if isinstance(b, Entries) and b.mirrored else chosen
+
+    return jax.tree.map(choose, if_true, if_false, is_leaf=_is_matrix)
+
+
+def scan(
+    step: Callable[[Carry, Any], tuple[Carry, Any]],
+    initial: Carry,
+    inputs: Any,
+    length: int,
+    *,
+    reverse: bool = False,
+) -> tuple[Carry, Any]:
+    """`lax.scan`, in which inputs without a time axis are the same at every step."""
+    leaves, structure = jax.tree.flatten(inputs)
+    timed = varies(inputs)
+
+    # Recomputing a step for its gradient is faster than storing its intermediates.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def body(carry: Carry, current: list[Any]) -> tuple[Carry, Any]:
+        merged = (old if new is None else new for old, new in zip(leaves, current, strict=True))
+        carry, output = step(carry, structure.unflatten(merged))
+        return _carried(carry), output
+
+    sliced = [leaf if moves else None for leaf, moves in zip(leaves, timed, strict=True)]
+    return jax.lax.scan(body, _carried(initial), sliced, length, reverse=reverse)

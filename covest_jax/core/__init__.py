@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, parameters, times and error reports."""

@@ -1,0 +1,81 @@
+"""Turning what users pass into arrays."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+# NumPy arrays while concrete, JAX arrays inside a transformation.
+Scalar: TypeAlias = Float[Any, ""]
+Values: TypeAlias = Float[Any, "..."]
+
+
+def float_type() -> np.dtype:
+    """JAX's default float type, in which everything is computed."""
+    return np.dtype(jnp.result_type(float))
+
+
+def epsilon() -> float:
+    """The relative rounding error of `float_type`."""
+    return float(np.finfo(float_type()).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for concrete values, which spares a compilation; else `jax.numpy`."""
+    return jnp if is_traced(values) else np
+
+
+def as_floats(value: Any, name: str) -> Values:
+    """Numbers as a float array, with masked and missing entries as NaN.
+
+    Values from the host stay in float64 whatever JAX's precision is at this moment.
+    """
+    if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
+        array: Any = jnp.asarray(value)
+    elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        array = value.astype(np.float64).filled(np.nan)
+    else:
+        array = _from_host(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as two channels.")
+    if isinstance(array, jax.Array):
+        return array if array.dtype == float_type() else array.astype(float_type())
+    return array.astype(np.float64, copy=False)
+
+
+def _from_host(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and hasattr(value, "isna"):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        if array.dtype.kind == "O" and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a number or a rectangular array of numbers: {error}"
+        ) from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {value!r:.60}.")
+    return array
+
+
+def traceable(tree: Any) -> Any:
+    """Make arrays of Python floats, so that a new value does not recompile."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def whole_number(value: Any, name: str, minimum: int) -> int:
+    """A count that fixes a shape, and so must be known when tracing."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced. Pass an int.")
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iu":
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)

@@ -1,0 +1,186 @@
+"""Parameters: their ranges, their names, and the modules that hold them."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from covest_jax.core.arrays import Values, as_floats, is_traced, namespace
+from covest_jax.core.faults import Check, Status, raise_known
+
+Range = Literal["real", "positive", "variance", "probability", "level"]
+Role = Literal["plain", "variance", "factor", "amplitude", "scale", "period", "setting"]
+
+_RANGES: dict[Range, tuple[str, Callable[[Values], Any]]] = {
+    "real": ("be finite", lambda x: abs(x) < np.inf),
+    "positive": ("be positive and finite", lambda x: (x > 0) & (x < np.inf)),
+    "variance": ("be finite and not negative", lambda x: (x >= 0) & (x < np.inf)),
+    "probability": ("lie between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
+    "level": ("be positive (it may be infinite)", lambda x: x > 0),
+}
+
+
+class Spec(NamedTuple):
+    """What is known of a parameter apart from its value.
+
+    `role` tells `fit` how the parameter bears on the data: the covariance is linear
+    in a "variance" or a "factor" and quadratic in an "amplitude"; a "scale" or a
+    "period" is a time; a "setting" is never learnt.
+    """
+
+    range: Range = "real"
+    role: Role = "plain"
+    scalar: bool = False
+
+
+def parameter(
+    range: Range = "real", role: Role = "plain", *, scalar: bool = True, **options: Any
+) -> Any:
+    """Declare a field as a parameter, to be checked on use and kept in range by `fit`.
+
+    Args:
+        range: "real", "positive", "variance" (zero allowed) or "probability".
+        role: "variance", "scale" (a correlation time), "period" or "plain".
+        scalar: whether arrays are refused.
+        options: passed to `equinox.field`, such as `default`.
+    """
+    return eqx.field(metadata={"spec": Spec(range, role, scalar)}, **options)
+
+
+def variance_field(**options: Any) -> Any:
+    return parameter("variance", "variance", **options)
+
+
+def scale_field(**options: Any) -> Any:
+    return parameter("positive", "scale", **options)
+
+
+def unnamed_field(**options: Any) -> Any:
+    """A field whose own name is left out of the names of the parameters below it."""
+    return eqx.field(metadata={"unnamed": True}, **options)
+
+
+class Named(NamedTuple):
+    name: str
+    value: Any
+    spec: Spec
+
+
+class Parameterized(eqx.Module):
+    """A module whose parameters become arrays, and are checked, when it is built."""
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            spec, value = field.metadata.get("spec"), getattr(self, field.name)
+            if spec is None or value is None:
+                continue
+            name = f"{type(self).__name__}'s {field.name}"
+            value = as_floats(value, name)
+            if spec.scalar and value.ndim:
+                raise ValueError(
+                    f"{name} must be one number, got shape {value.shape}. "
+                    "For a batch of parameters, use jax.vmap."
+                )
+            if isinstance(value, np.ndarray):
+                value = value.copy()  # the caller may change theirs later
+            object.__setattr__(self, field.name, value)
+            if not is_traced(value):
+                raise_known([_range_check(Named(name, np.asarray(value), spec))])
+        self.validate()
+
+    def validate(self) -> None:
+        """Raise for shapes or combinations that cannot work."""
+
+    def checks(self) -> list[Check]:
+        """Conditions on the values beyond each parameter's own range."""
+        return []
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={show(value)}"
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def show(value: Any) -> str:
+    if not eqx.is_array(value) or is_traced(value):
+        return repr(value)
+    if value.ndim == 0:
+        return f"{float(value):.6g}"
+    if value.size > 16:
+        return f"<array {value.shape}>"
+    return "[" + ", ".join(show(np.asarray(row)) for row in value) + "]"
+
+
+def _range_check(named: Named) -> Check:
+    requirement, contains = _RANGES[named.spec.range]
+    xp = namespace(named.value)
+    inside = contains(named.value)
+    if named.spec.range == "variance" and named.value.ndim >= 2:
+        # Off the diagonal, a covariance may be negative.
+        off_diagonal = ~np.eye(*named.value.shape[-2:], dtype=bool)
+        inside = inside | (off_diagonal & xp.isfinite(named.value))
+    culprit = xp.where(inside, -np.inf, named.value).max(initial=-np.inf)
+    message = f"{named.name} must {requirement}, got {{}}."
+    return Check(~inside.all(), Status.BAD_PARAMETER, message, culprit)
+
+
+def _walk(node: Any, name: str, spec: Spec) -> Iterator[Named]:
+    """Every module and leaf under `node`, in the order of `jax.tree.leaves`."""
+
+    def below(part: object) -> str:
+        return f"{name}.{part}" if name else str(part)
+
+    if isinstance(node, eqx.Module):
+        yield Named(name, node, spec)
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                yield from _walk(
+                    getattr(node, field.name),
+                    name if field.metadata.get("unnamed") else below(field.name),
+                    field.metadata.get("spec", Spec()),
+                )
+    elif isinstance(node, tuple | list):
+        for position, part in enumerate(node):
+            yield from _walk(part, below(position), spec)
+    else:
+        for path, leaf in jax.tree_util.tree_leaves_with_path(node):
+            key = jax.tree_util.keystr(path, simple=True, separator=".")
+            yield Named(below(key) if key else name, leaf, spec)
+
+
+def named_leaves(tree: Any) -> list[Named]:
+    """The leaves of `tree`, with names such as "signal.0.scale"."""
+    return [n for n in _walk(tree, "", Spec()) if not isinstance(n.value, eqx.Module)]
+
+
+def named_modules(tree: Any) -> list[Named]:
+    return [n for n in _walk(tree, "", Spec()) if isinstance(n.value, eqx.Module)]
+
+
+def parameter_checks(tree: Any) -> list[Check]:
+    """Every check on the parameters, for values that bypassed a constructor."""
+    checks = [_range_check(n) for n in named_leaves(tree) if eqx.is_array(n.value)]
+    for module in named_modules(tree):
+        if isinstance(module.value, Parameterized):
+            checks += module.value.checks()
+    return checks
+
+
+def covariance_check(matrix: Values, name: str) -> Check:
+    """Whether square matrices are symmetric and positive semidefinite."""
+    matrix = jax.lax.stop_gradient(matrix) if is_traced(matrix) else np.asarray(matrix)
+    xp = namespace(matrix)
+    deviation = xp.sqrt(abs(xp.diagonal(matrix, axis1=-2, axis2=-1)))
+    deviation = xp.where(deviation > 0, deviation, 1)
+    correlation = matrix / deviation[..., :, None] / deviation[..., None, :]
+    slack = 1e-5 if matrix.dtype == np.float32 else 1e-7
+    asymmetric = (abs(correlation - xp.swapaxes(correlation, -1, -2)) > slack).any()
+    indefinite = (xp.linalg.eigvalsh(correlation) < -slack).any()
+    message = f"{name} must be a symmetric, positive semidefinite matrix."
+    return Check(asymmetric | indefinite, Status.BAD_PARAMETER, message)

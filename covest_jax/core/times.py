@@ -1,0 +1,247 @@
+"""Sample times, kept so that their differences survive float32."""
+
+import datetime
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from covest_jax.core.arrays import (
+    Scalar,
+    Values,
+    as_floats,
+    float_type,
+    is_traced,
+    namespace,
+    whole_number,
+)
+from covest_jax.core.faults import Check, Status
+from covest_jax.core.parameters import Parameterized, parameter
+
+# Times are too coarse when rounding moves them by more than this part of a step.
+_COARSEST = 0.02
+
+
+class Grid(Parameterized):
+    """Evenly spaced times: step, 2·step, ..., length·step."""
+
+    step: Scalar = parameter("positive", "setting")
+    length: int = eqx.field(static=True, converter=lambda n: whole_number(n, "length", 1))
+
+    @property
+    def times(self) -> Float[Any, " N"]:
+        return self.step * np.arange(1, self.length + 1)
+
+    def __len__(self) -> int:
+        return self.length
+
+
+class Clock(eqx.Module):
+    """Times as `high + low + elapsed`; the first two hold a float64 in any precision."""
+
+    high: Scalar
+    low: Scalar
+    elapsed: Values
+
+    def since(self, origin: float) -> Values:
+        high, low = _split(origin)
+        start = jax.lax.optimization_barrier(jnp.asarray(self.high - high))
+        return start + (self.low - low) + self.elapsed
+
+    def at(self, elapsed: Values) -> "Clock":
+        return Clock(self.high, self.low, elapsed)
+
+
+class Timeline(eqx.Module):
+    """The times of a record, in the form that jitted code takes.
+
+    A grid has no `elapsed` and a single `given_steps`. Uneven times have
+    `given_steps` only when they were differenced on the host.
+    """
+
+    high: Scalar
+    low: Scalar
+    elapsed: Float[Any, " N"] | None
+    given_steps: Values | None
+    length: int = eqx.field(static=True)
+    resolution: float = eqx.field(static=True, default=0.0)
+
+    @property
+    def even(self) -> bool:
+        return self.elapsed is None
+
+    @property
+    def clock(self) -> Clock:
+        if self.elapsed is None:
+            counts = jnp.arange(1, self.length + 1, dtype=float_type())
+            return Clock(self.high, self.low, self.steps * counts)
+        return Clock(self.high, self.low, jnp.asarray(self.elapsed))
+
+    @property
+    def times(self) -> Float[Array, " N"]:
+        return self.clock.since(0.0)
+
+    @property
+    def steps(self) -> Float[Array, "*N"]:
+        """Δ_k = t_k - t_(k-1), with Δ_0 = Δ_1; one number on a grid."""
+        if self.given_steps is not None:
+            return jnp.asarray(self.given_steps)
+        return _differences(jnp.asarray(self.elapsed))
+
+    def __len__(self) -> int:
+        return self.length
+
+    def checks(self) -> list[Check]:
+        steps = self.steps
+        if self.elapsed is None:
+            message = "A Grid's step must be positive and finite, got {}."
+            bad = ~((steps > 0) & jnp.isfinite(steps))
+            return [Check(bad, Status.BAD_TIMES, message, steps)]
+        span = self.elapsed[-1] - self.elapsed[0]
+        rounding = self.resolution * jnp.maximum(*abs(self.elapsed[np.array([0, -1])]))
+        # Times that all rounded to one value leave no step to compare with.
+        allowed = jnp.where(span > 0, _COARSEST * span / max(self.length - 1, 1), 1e-3)
+        shortest = steps.min()
+        return [
+            Check(
+                ~(jnp.isfinite(span) & jnp.isfinite(steps.sum())),
+                Status.BAD_TIMES,
+                "Times must be finite, but hold NaN, NaT or infinity. Drop those rows.",
+            ),
+            Check(
+                shortest < 0,
+                Status.BAD_TIMES,
+                "Times must be non-decreasing, but one step is {}. Sort the samples by time.",
+                shortest,
+            ),
+            Check(
+                (rounding > allowed) & (self.length > 1),
+                Status.BAD_TIMES,
+                "The times are too coarse for their float type, which rounds them by "
+                "{}. Subtract an origin from them first, pass a Grid, or use float64.",
+                rounding,
+            ),
+        ]
+
+
+def _split(value: float) -> tuple[Scalar, Scalar]:
+    high = np.asarray(value, float_type())
+    return high, np.asarray(value - np.float64(high), float_type())
+
+
+def _differences(times: Float[Any, " N"]) -> Float[Any, " N"]:
+    xp = namespace(times)
+    if len(times) == 1:
+        return xp.ones_like(times)
+    steps = times[1:] - times[:-1]
+    return xp.concatenate([steps[:1], steps])
+
+
+def _dates(t: Any) -> np.ndarray | None:
+    """`t` as `datetime64` or `timedelta64`, if it holds dates or durations."""
+    if isinstance(t, jax.Array) or is_traced(t):
+        return None
+    if getattr(getattr(t, "dtype", None), "tz", None) is not None:
+        return np.asarray(t.values)  # pandas gives these in UTC
+    array = np.asarray(t)
+    if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], datetime.date):
+        moments = [_in_utc(moment) for moment in array.flat]
+        return np.array(moments, "datetime64[us]").reshape(array.shape)
+    return array if array.dtype.kind in "mM" else None
+
+
+def _in_utc(moment: Any) -> Any:
+    if getattr(moment, "tzinfo", None) is None:
+        return moment
+    return moment.astimezone(datetime.UTC).replace(tzinfo=None)
+
+
+def _in_days(dates: np.ndarray) -> np.ndarray:
+    if dates.dtype.kind == "M":
+        dates = dates - np.datetime64("1970-01-01")
+    return np.asarray(dates / np.timedelta64(1, "D"))
+
+
+def as_numbers(t: Any, name: str = "t") -> Values:
+    """Times of any shape as floats; dates count in days since 1970."""
+    if isinstance(t, Grid | Timeline):
+        return t.times
+    dates = _dates(t)
+    return as_floats(t, name) if dates is None else _in_days(dates)
+
+
+def as_origin(origin: Any) -> float:
+    if is_traced(origin):
+        raise TypeError("origin cannot be traced. Shift the times instead.")
+    value = np.asarray(as_numbers(origin, "origin"))
+    if value.ndim or not np.isfinite(value):
+        raise ValueError(f"origin must be one finite time, got {origin!r}.")
+    return float(value)
+
+
+def _from_host(start: float, elapsed: np.ndarray, resolution: float = 0.0) -> Timeline:
+    steps = None if float_type() == np.float64 else _differences(elapsed)
+    return Timeline(*_split(start), elapsed, steps, len(elapsed), resolution)
+
+
+def as_timeline(t: Any, length: int | None = None) -> Timeline:
+    """Prepare `t`, a `Grid`, times or `None`, for a record of `length` samples."""
+    if isinstance(t, Timeline):
+        return t
+    if t is None:
+        if length is None:
+            raise TypeError("t must be a Grid or an array of times, got None.")
+        t = Grid(1.0, length)
+    if isinstance(t, Grid):
+        return Timeline(*_split(0.0), None, t.step, t.length)
+    times = as_numbers(t)
+    if times.ndim != 1 or not times.size:
+        raise ValueError(
+            f"t must be a Grid or a non-empty 1-D array of times, got shape {times.shape}."
+            " For trials with times of their own, use jax.vmap."
+        )
+    dates = _dates(t)
+    if dates is not None:
+        # Whole ticks subtract exactly, where days since 1970 would lose microseconds.
+        dates = dates + np.timedelta64(0, "D")
+        return _from_host(float(times[0]), _in_days(dates - dates[0]))
+    if isinstance(t, np.ndarray) and t.dtype.kind == "i" and abs(times[0]) > 2**53:
+        return _from_host(float(times[0]), (t - t[0]).astype(np.float64))
+    given = getattr(t, "dtype", times.dtype)
+    resolution = float(np.finfo(np.float32 if given == np.float32 else times.dtype).eps)
+    if isinstance(times, np.ndarray) and float_type() != np.float64:
+        if given == np.float32:
+            return _from_host(0.0, times, resolution)
+        return _from_host(float(times[0]), times - times[0])
+    return Timeline(*_split(0.0), times, None, len(times), resolution)
+
+
+def interleave(timeline: Timeline, extra: Float[Any, " M"]) -> tuple[Timeline, Int[Any, " N+M"]]:
+    """Sort further times in among those of a record.
+
+    Returns the joint timeline and, for each of its entries, the position in the
+    record's times followed by `extra`. At a tie the record's time comes first.
+    """
+    if is_traced((timeline, extra)):
+        own = timeline.clock.elapsed
+        joint = jnp.concatenate([own, extra - timeline.high - timeline.low])
+        order = jnp.argsort(joint, stable=True)
+        return Timeline(timeline.high, timeline.low, joint[order], None, len(joint)), order
+    start = float(timeline.high) + float(timeline.low)
+    if timeline.elapsed is None:
+        own = np.float64(timeline.given_steps) * np.arange(1, len(timeline) + 1)
+    else:
+        own = np.asarray(timeline.elapsed, np.float64)
+    joint = np.concatenate([own, np.asarray(extra, np.float64) - start])
+    order = np.argsort(joint, kind="stable")
+    return _from_host(start, joint[order]), order
+
+
+def clock_of(times: Float[Any, " N"]) -> Clock:
+    """A clock for times in any order."""
+    if isinstance(times, np.ndarray) and times.size and float_type() != np.float64:
+        return Clock(*_split(float(times[0])), times - times[0])
+    return Clock(*_split(0.0), times)

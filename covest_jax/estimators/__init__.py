@@ -1,0 +1,1 @@
+"""The estimators, and the verbs that they share."""

@@ -1,0 +1,226 @@
+"""The verbs that all estimators share."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covest_jax.algebra import Matrix, take
+from covest_jax.core.arrays import traceable
+from covest_jax.core.faults import Check, Faults, raise_faults, void
+from covest_jax.core.parameters import Parameterized, parameter_checks
+from covest_jax.core.times import Timeline, as_numbers, interleave
+from covest_jax.estimators import verbs
+from covest_jax.estimators.results import Estimate
+from covest_jax.estimators.trials import common_presence, map_trials
+from covest_jax.kernels.base import all_time_checks
+from covest_jax.model.model import Model
+from covest_jax.model.record import Record, as_record
+from covest_jax.model.system import Schedule, discrete_system, schedule_of, timeline_checks
+from covest_jax.recursions.forward import Filtered, Gains, run_forward
+from covest_jax.recursions.riccati import kalman_gains, log_density
+
+Samples: TypeAlias = Float[Array, "N m"]
+Presence: TypeAlias = Bool[Array, "N m"]
+# Given which samples exist, a plan does all it can without their values. It returns the
+# function that finishes one trial: a result of its own, one that such trials share, checks.
+Finish: TypeAlias = Callable[[Samples], tuple[Any, Any, list[Check]]]
+Plan: TypeAlias = Callable[[Presence], Finish]
+
+
+class Estimator(Parameterized):
+    """An estimator of a model's signal.
+
+    `y` has shape (..., N), or (..., N, m) when the signal is a vector or H is given;
+    leading axes are trials, and NaN marks a missing sample. `t` is a `Grid`, an array of
+    non-decreasing times, or `None` for steps of 1.
+
+    With `throw=False`, set here or in a call, bad values raise nothing and no callback is
+    made: the estimate's `status` tells which trials failed.
+    """
+
+    model: Model
+    throw: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    def filter(self, y: Any, t: Any = None, **options: Any) -> Estimate:
+        """Entry k is x(t_k) from samples 0 to k."""
+        return self._estimate(y, t, lambda _: verbs.Filter(), **options)
+
+    def smooth(self, y: Any, t: Any = None, **options: Any) -> Estimate:
+        """Entry k is x(t_k) from all samples."""
+        return self._estimate(y, t, lambda _: verbs.Smooth(), **options)
+
+    def fixed_lag(self, y: Any, t: Any = None, *, lag: Any, **options: Any) -> Estimate:
+        """Entry k is x(t_k) from samples 0 to k + lag. Its cost does not grow with `lag`."""
+        return self._estimate(y, t, lambda _: verbs.FixedLag(lag), **options)
+
+    def fixed_point(
+        self, y: Any, t: Any = None, *, index: Any, length: int | None = None, **options: Any
+    ) -> Estimate:
+        """Entry j is x(t_index) from samples 0 to index + j.
+
+        With `length` there are that many entries, those past the last sample repeat it,
+        and `index` may be traced.
+        """
+        return self._estimate(
+            y, t, lambda times: verbs.FixedPoint.of(index, length, len(times)), **options
+        )
+
+    def predict(self, y: Any, t: Any = None, *, at: Any, **options: Any) -> Estimate:
+        """x at the times `at`, in any order, from all samples."""
+        return self._estimate(y, t, lambda times: self._prediction(times, at), **options)
+
+    def log_likelihood(
+        self, y: Any, t: Any = None, *, throw: bool | None = None
+    ) -> Float[Array, "*trials"]:
+        """The Gaussian log-density of each trial's samples, with the model's second moments.
+
+        With `throw=False`, it is -inf for a trial that fails.
+        """
+        throw = self.throw if throw is None else throw
+        value, faults = _log_likelihood(traceable(self), as_record(self.model, y, t), throw)
+        return raise_faults(value, faults) if throw else value
+
+    def validate(self) -> None:
+        if not isinstance(self.model, Model):
+            raise TypeError(
+                f"{type(self).__name__} takes a Model(signal=..., noise=...), "
+                f"got {type(self.model).__name__}."
+            )
+
+    def _estimate(
+        self, y: Any, t: Any, verb: Callable[[Timeline], verbs.Verb], *, throw: bool | None = None
+    ) -> Estimate:
+        throw = self.throw if throw is None else throw
+        record = as_record(self.model, y, t)
+        estimate, faults = _estimate(traceable(self), record, verb(record.timeline), throw)
+        return raise_faults(estimate, faults) if throw else estimate
+
+    @abc.abstractmethod
+    def _gains(
+        self, schedule: Schedule, present: Presence, of_samples: bool = False
+    ) -> tuple[Gains, list[Check]]: ...
+
+    def _schedule(self, timeline: Timeline) -> tuple[Schedule, list[Check]]:
+        checks = parameter_checks(self) + timeline_checks(self.model, timeline)
+        return schedule_of(self.model, timeline), checks
+
+    def _prediction(self, timeline: Timeline, at: Any) -> verbs.Predict:
+        queries = as_numbers(at, "at")
+        if queries.ndim > 1:
+            raise ValueError(f"at must be a 1-D array of times, got shape {queries.shape}.")
+        return verbs.Predict(*interleave(timeline, queries.reshape(-1)), queries.size)
+
+    def _with_queries(self, schedule: Schedule, verb: verbs.Predict) -> tuple[Schedule, Array]:
+        """The schedule of the joint timeline, and the sample that each of its times uses."""
+        source = jnp.minimum(verb.order, schedule.length - 1)
+        sampling, sampled = take(schedule.sampling, source), verb.order < schedule.length
+        return Schedule(verb.joint.clock, verb.joint.steps, sampling, sampled), source
+
+    def _plan(self, schedule: Schedule, verb: verbs.Verb, entries: int) -> Plan:
+        def plan(present: Presence) -> Finish:
+            gains, checks = self._gains(schedule, present, getattr(verb, "of_samples", False))
+
+            def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
+                filtered, sample_checks = run_forward(gains, y)
+                return *moments_of(verb, filtered, entries), checks + sample_checks
+
+            return finish
+
+        return plan
+
+    def _likelihood_plan(self, schedule: Schedule) -> Plan:
+        def plan(present: Presence) -> Finish:
+            gains, checks = kalman_gains(discrete_system(self.model, schedule), present)
+
+            def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
+                filtered, sample_checks = run_forward(gains, y)
+                value = log_density(gains.links.precision, filtered.residuals).sum()
+                return value, None, checks + sample_checks
+
+            return finish
+
+        return plan
+
+
+def moments_of(verb: verbs.Verb, filtered: Filtered, entries: int) -> tuple[Array, Array]:
+    def as_array(matrix: Matrix) -> Array:
+        return jnp.broadcast_to(matrix.array(), (entries, *matrix.shape))
+
+    mean, covariance = verb(filtered)
+    return as_array(mean)[..., 0], as_array(covariance)
+
+
+def run_plan(
+    plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, checks: list[Check]
+) -> tuple[Any, Any, Faults]:
+    """Carry out a plan for every trial."""
+
+    def reported(finish: Finish, samples: Samples) -> tuple[Any, Any, Faults]:
+        own, common, later_checks = finish(samples)
+        return own, common, Faults.of(checks + later_checks)
+
+    def together(present: Presence) -> tuple[Any, Any, Faults]:
+        finish = plan(present)
+        if y.ndim == 2:
+            return reported(finish, y)
+        own, faults = map_trials(lambda samples: reported(finish, samples)[::2], y)
+        common = finish(jnp.zeros(y.shape[-2:]))[1]
+        spread = lambda leaf: jnp.broadcast_to(leaf, y.shape[:-2] + leaf.shape)  # noqa: E731
+        return own, jax.tree.map(spread, common), faults
+
+    def apart() -> tuple[Any, Any, Faults]:
+        return map_trials(lambda samples: reported(plan(~jnp.isnan(samples)), samples), y)
+
+    if same_gaps is False:
+        return apart()
+    if same_gaps:
+        return together(~jnp.isnan(y.reshape(-1, *y.shape[-2:])[0]))
+    present, alike = common_presence(y)
+    # Without the checkpoint, a gradient would fill in the unused branch's intermediates.
+    return jax.lax.cond(alike, lambda: together(present), jax.checkpoint(apart))
+
+
+def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
+    return record.y if model.sample_shape else record.y[..., None]
+
+
+@eqx.filter_jit
+def _estimate(
+    estimator: Estimator, record: Record, verb: verbs.Verb, throw: bool
+) -> tuple[Estimate, Faults]:
+    model, length = estimator.model, len(record.timeline)
+    y = _with_channels(model, record)
+    schedule, checks = estimator._schedule(record.timeline)
+    checks += verb.checks(length)
+    if isinstance(verb, verbs.Predict):
+        schedule, source = estimator._with_queries(schedule, verb)
+        y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
+        checks += all_time_checks(model, schedule.clock, schedule.steps)
+    plan = estimator._plan(schedule, verb, verb.entries(length))
+    mean, covariance, faults = run_plan(plan, y, record.same_gaps, checks)
+    # Rounding can leave the variance of a perfectly known value just below zero.
+    on_diagonal = np.eye(mean.shape[-1], dtype=bool)
+    covariance = jnp.where(on_diagonal & (covariance < 0), 0, covariance)
+    if model.sample_shape if getattr(verb, "of_samples", False) else model.signal.shape:
+        variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+        estimate = Estimate(mean, variance, covariance, faults.status)
+    else:
+        estimate = Estimate(mean[..., 0], covariance[..., 0, 0], None, faults.status)
+    return (estimate if throw else void(estimate, faults.index > 0)), faults
+
+
+@eqx.filter_jit
+def _log_likelihood(
+    estimator: Estimator, record: Record, throw: bool
+) -> tuple[Float[Array, "*trials"], Faults]:
+    model, timeline = estimator.model, record.timeline
+    checks = parameter_checks(estimator) + timeline_checks(model, timeline)
+    plan = estimator._likelihood_plan(schedule_of(model, timeline))
+    value, _, faults = run_plan(plan, _with_channels(model, record), record.same_gaps, checks)
+    return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults

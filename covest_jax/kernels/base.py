@@ -1,0 +1,187 @@
+"""What a kernel is, and how kernels combine."""
+
+import abc
+import functools
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covest_jax.algebra.matrices import total
+from covest_jax.core.arrays import Scalar, Values, epsilon, namespace, traceable
+from covest_jax.core.faults import Check, Faults, Status, raise_faults
+from covest_jax.core.parameters import (
+    Parameterized,
+    named_modules,
+    parameter,
+    parameter_checks,
+    show,
+    unnamed_field,
+)
+from covest_jax.core.times import Clock, as_numbers, clock_of
+from covest_jax.kernels.block import Block
+
+
+class Kernel(Parameterized):
+    """A covariance function. To write a new one, subclass `Stationary`."""
+
+    # NumPy then leaves `array * kernel` to the kernel.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the signal at one time: () or (n,)."""
+        return ()
+
+    @abc.abstractmethod
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        """The state-space form at the clock's times, each reached by a `step`."""
+
+    def time_checks(self, clock: Clock, step: Values) -> list[Check]:
+        """Conditions on the times, for this kernel but not those inside it."""
+        return []
+
+    def __call__(self, t: Any, s: Any) -> Float[Array, "..."]:
+        """E[x(t) x(s)ᵀ], of shape `t.shape + s.shape`, plus (n, n) for a vector."""
+        t, s = as_numbers(t), as_numbers(s, "s")
+        xp = namespace(t, s)
+        lag = xp.subtract(t.reshape(-1, 1), s.reshape(1, -1))
+        later = xp.where(lag >= 0, t.reshape(-1, 1), s.reshape(1, -1))
+        earlier = xp.where(lag >= 0, s.reshape(1, -1), t.reshape(-1, 1))
+        clocks = clock_of(later.ravel()), clock_of(earlier.ravel())
+        values = raise_faults(*_covariance(traceable(self), *clocks, lag.ravel()))
+        return values.reshape(t.shape + s.shape + 2 * self.shape)
+
+    def __add__(self, other: Any) -> "Kernel":
+        if isinstance(other, Kernel):
+            return Sum(_flattened(Sum, self, other))
+        if isinstance(other, int) and other == 0:  # where the built-in `sum` starts
+            return self
+        raise TypeError(
+            f"Only kernels add to a kernel, got {other!r}. "
+            "For an unknown offset, add kernels.Constant(variance=...)."
+        )
+
+    def __mul__(self, other: Any) -> "Kernel":
+        if isinstance(other, Kernel):
+            return Product(_flattened(Product, self, other))
+        if isinstance(self, Scaled):
+            return Scaled(self.kernel, self.factor * other)
+        return Scaled(self, other)
+
+    def __radd__(self, other: Any) -> "Kernel":
+        return self + other
+
+    def __rmul__(self, other: Any) -> "Kernel":
+        return self * other
+
+
+def _flattened(kind: Any, *kernels: Any) -> tuple[Kernel, ...]:
+    return tuple(p for k in kernels for p in (k.parts if isinstance(k, kind) else (k,)))
+
+
+def all_time_checks(tree: Any, clock: Clock, step: Values) -> list[Check]:
+    """The conditions on the times of every kernel in `tree`."""
+    kernels = (named.value for named in named_modules(tree))
+    return [c for k in kernels if isinstance(k, Kernel) for c in k.time_checks(clock, step)]
+
+
+def origin_check(name: str, clock: Clock, origin: float) -> Check:
+    """Refuse times before `origin`, allowing for the rounding of a subtraction."""
+    earliest = clock.since(origin).min()
+    slack = 8 * epsilon() * jnp.abs(jnp.asarray(clock.elapsed)).max()
+    message = (
+        f"{name} starts at its origin, {origin:g}, but is needed {{}} earlier. "
+        "Give it an earlier `origin`."
+    )
+    return Check(earliest < -slack, Status.BAD_TIMES, message, -earliest)
+
+
+@eqx.filter_jit
+def _covariance(
+    kernel: Kernel, later: Clock, earlier: Clock, lag: Float[Array, " pairs"]
+) -> tuple[Float[Array, "pairs n n"], Faults]:
+    step = jnp.abs(lag)
+    pairs = zip(kernel.blocks(later, step), kernel.blocks(earlier, step), strict=True)
+    values = total((a.output @ (a.transition @ b.state_with_output)).array() for a, b in pairs)
+    values = jnp.broadcast_to(values, lag.shape + values.shape[-2:])
+    checks = parameter_checks(kernel) + all_time_checks(kernel, earlier, step)
+    return jnp.where(lag[:, None, None] >= 0, values, values.mT), Faults.of(checks)
+
+
+def as_parts(parts: Iterable[Kernel]) -> tuple[Kernel, ...]:
+    found = (parts,) if isinstance(parts, Kernel) else tuple(parts)
+    if not found or not all(isinstance(part, Kernel) for part in found):
+        raise TypeError(f"Expected a list of one or more kernels, got {parts!r}.")
+    return found
+
+
+def _bracketed(kernel: Kernel) -> str:
+    return f"({kernel!r})" if isinstance(kernel, Sum) else repr(kernel)
+
+
+class Sum(Kernel):
+    """The covariance of a sum of independent signals; written `a + b`."""
+
+    parts: tuple[Kernel, ...] = unnamed_field(converter=as_parts)
+
+    def validate(self) -> None:
+        shapes = [part.shape for part in self.parts]
+        if len(set(shapes)) > 1:
+            raise ValueError(
+                f"Kernels of signals with shapes {shapes} cannot be added. "
+                "Spread a scalar kernel over the outputs with kernels.Mixture."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts[0].shape
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        return [block for part in self.parts for block in part.blocks(clock, step)]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class Product(Kernel):
+    """The entry-wise product of covariances; written `a * b`."""
+
+    parts: tuple[Kernel, ...] = unnamed_field(converter=as_parts)
+
+    def validate(self) -> None:
+        shapes = [part.shape for part in self.parts]
+        if len(set(shapes) - {()}) > 1:
+            raise ValueError(f"Kernels of signals with shapes {shapes} cannot be multiplied.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(part.shape for part in self.parts))
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        terms = itertools.product(*(part.blocks(clock, step) for part in self.parts))
+        return [functools.reduce(Block.times, term) for term in terms]
+
+    def __repr__(self) -> str:
+        return " * ".join(map(_bracketed, self.parts))
+
+
+class Scaled(Kernel):
+    """A covariance times a number; written `factor * kernel`."""
+
+    kernel: Kernel = unnamed_field()
+    factor: Scalar = parameter("variance", "factor")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.kernel.shape
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        return [block.scaled(self.factor) for block in self.kernel.blocks(clock, step)]
+
+    def __repr__(self) -> str:
+        return f"{show(self.factor)} * {_bracketed(self.kernel)}"

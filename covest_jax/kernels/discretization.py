@@ -1,0 +1,89 @@
+"""Φ and Q of dx = F x dt + noise, for kernels that have no closed form.
+
+Both come from a Taylor series on a short step, which is then doubled. Unlike the
+exponential of Van Loan's matrix, this cannot overflow on a long gap, and it takes no
+difference that would cancel on a short one.
+"""
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covest_jax.algebra.matrices import multiply
+from covest_jax.core.arrays import float_type
+
+Square = Float[Array, "n n"]
+
+_TAYLOR_TERMS = 16
+_SHORT_STEP = 0.25  # in units of 1/‖F‖
+_MOST_DOUBLINGS = 64
+_STEPS_AT_ONCE = 1024
+
+
+def _rate(F: Square) -> Float[Array, ""]:
+    magnitudes = abs(jax.lax.stop_gradient(F))
+    return jnp.maximum(magnitudes.sum(0).max(), magnitudes.sum(1).max())
+
+
+def _short_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:
+    """Φ - I and Q. Without the identity, doubling keeps slow modes accurate."""
+    identity = jnp.eye(len(F))
+
+    def horner(sums: tuple[Square, Square], order: Array) -> tuple[tuple[Square, Square], None]:
+        change, noise = sums
+        moved = multiply(F, noise)
+        change = multiply(F, identity + change)
+        return (change * (step / order), (intensity + moved + moved.T) * (step / order)), None
+
+    zero = jnp.zeros_like(F)
+    return jax.lax.scan(horner, (zero, zero), np.arange(_TAYLOR_TERMS, 0.0, -1))[0]
+
+
+def _doubled(change: Square, noise: Square) -> tuple[Square, Square]:
+    transition = jnp.eye(len(change)) + change
+    carried = multiply(multiply(transition, noise), transition.T)
+    return 2 * change + multiply(change, change), noise + (carried + carried.T) / 2
+
+
+def _one_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:
+    reach = jax.lax.stop_gradient(step) * _rate(F) / _SHORT_STEP
+    doublings = jnp.clip(jnp.ceil(jnp.log2(jnp.maximum(reach, 1))), 0, _MOST_DOUBLINGS)
+    # A gap past the last doubling is cut short: a stable state has long forgotten.
+    short = jnp.where(reach > 2.0**_MOST_DOUBLINGS, step / jnp.maximum(reach, 1), step)
+    short = jnp.where(reach > 2.0**_MOST_DOUBLINGS, short, step * 2.0**-doublings)
+
+    def double(pair: tuple[Square, Square], done: Array) -> tuple[tuple[Square, Square], None]:
+        def where_needed() -> tuple[Square, Square]:
+            keep = lambda new, old: jnp.where(done < doublings, new, old)  # noqa: E731
+            return jax.tree.map(keep, _doubled(*pair), pair)
+
+        return jax.lax.cond(eqxi.unvmap_any(done < doublings), where_needed, lambda: pair), None
+
+    start = _short_step(F, intensity, short)
+    change, noise = jax.lax.scan(double, start, np.arange(_MOST_DOUBLINGS))[0]
+    return jnp.eye(len(F)) + change, noise
+
+
+def discretize(
+    F: Square, intensity: Square, steps: Float[Array, "*N"]
+) -> tuple[Float[Array, "*N n n"], Float[Array, "*N n n"]]:
+    """Φ and Q over each step, for white driving noise of the given intensity."""
+    if not steps.ndim:
+        return _one_step(F, intensity, steps)
+    if len(steps) <= _STEPS_AT_ONCE:
+        return jax.vmap(lambda step: _one_step(F, intensity, step))(steps)
+    # In batches, so that a gradient stores the doublings of one batch at a time.
+    padded = jnp.pad(steps, (0, -len(steps) % _STEPS_AT_ONCE)).reshape(-1, _STEPS_AT_ONCE)
+    batches = jax.lax.map(jax.checkpoint(lambda batch: discretize(F, intensity, batch)), padded)
+    transition, noise = (batch.reshape(-1, *F.shape)[: len(steps)] for batch in batches)
+    return transition, noise
+
+
+def stationary_variance(F: Square, intensity: Square) -> tuple[Square, Bool[Array, ""]]:
+    """The solution of F P + P Fᵀ + intensity = 0, and whether F is stable."""
+    # With more doublings than bits, rounding alone could damp an undamped mode.
+    horizon = 2.0 ** (np.finfo(float_type()).nmant - 2) / jnp.maximum(_rate(F), 1e-20)
+    transition, variance = _one_step(F, intensity, horizon)
+    return variance, abs(transition).max() < 1e-4

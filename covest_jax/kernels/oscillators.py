@@ -1,0 +1,138 @@
+"""Kernels of signals that repeat."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covest_jax.algebra import Entries
+from covest_jax.core.arrays import Scalar, Values, whole_number
+from covest_jax.core.parameters import parameter, scale_field, variance_field
+from covest_jax.core.times import Clock
+from covest_jax.kernels.base import Kernel
+from covest_jax.kernels.block import Block
+from covest_jax.kernels.stationary import Constant, Stationary
+
+
+def _rotation(angle: Values, length: Any = 1.0) -> list[list[Values]]:
+    cosine, sine = length * jnp.cos(angle), length * jnp.sin(angle)
+    return [[cosine, sine], [-sine, cosine]]
+
+
+def _isotropic(variance: Any) -> list[list[Any]]:
+    return [[variance, 0], [0, variance]]
+
+
+class DampedCosine(Stationary):
+    """K = variance·exp(-τ/scale)·cos(2πτ/period)."""
+
+    variance: Scalar = variance_field(default=1.0)
+    scale: Scalar = scale_field(default=1.0)
+    period: Scalar = parameter("positive", "period", default=1.0)
+
+    def transition(self, step: Scalar) -> Any:
+        return _rotation(step * (2 * math.pi / self.period), jnp.exp(-step / self.scale))
+
+    def state_variance(self) -> Any:
+        return _isotropic(self.variance)
+
+    def process_noise(self, step: Scalar) -> Any:
+        return _isotropic(-self.variance * jnp.expm1(-2 * step / self.scale))
+
+
+class Periodic(Kernel):
+    """K = variance·exp(-2·sin²(πτ/period)/scale²), cut to its first `harmonics`.
+
+    `scale` has no unit. The weights of the Fourier series are rescaled so that
+    K(0) = variance. The cut errs by about 1e-6 at scale 1 with 6 harmonics; a smaller
+    scale needs about 4/scale of them. Multiply by `Exponential` to let the shape drift.
+    """
+
+    variance: Scalar = variance_field(default=1.0)
+    scale: Scalar = parameter("positive", default=1.0)
+    period: Scalar = parameter("positive", "period", default=1.0)
+    harmonics: int = eqx.field(
+        static=True, default=6, converter=lambda n: whole_number(n, "harmonics", 1)
+    )
+
+    def _weights(self) -> Float[Array, " harmonics+1"]:
+        # The weights are Bessel functions I_j(z). Their ratios obey a recursion that is
+        # stable downwards and, unlike quadrature, keeps tiny weights positive.
+        z = self.scale**-2
+        top = self.harmonics + 64
+        ratio = z / (top + 0.5 + jnp.sqrt((top + 0.5) ** 2 + z**2))
+
+        def descend(above: Array, order: Array) -> tuple[Array, Array]:
+            ratio = z / (2 * order + z * above)
+            return ratio, ratio
+
+        ratios = jax.lax.scan(descend, ratio, np.arange(1.0, top + 1), reverse=True)[1]
+        weights = jnp.append(1.0, 2 * jnp.cumprod(ratios[: self.harmonics]))
+        return self.variance * weights / weights.sum()
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        weights, angle = self._weights(), step * (2 * math.pi / self.period)
+        still, first = Entries(_isotropic(0)), Entries([[1, 0]])
+        return Constant(weights[0]).blocks(clock, step) + [
+            Block(Entries(_rotation(j * angle)), still, Entries(_isotropic(weights[j])), first)
+            for j in range(1, self.harmonics + 1)
+        ]
+
+
+class SHO(Stationary):
+    """A harmonic oscillator driven by white noise: x'' + (ω/quality)·x' + ω²·x = noise.
+
+    ω = 2π/period is the undamped frequency, and K(0) = variance. It is overdamped
+    below quality 1/2, and smooth in its parameters across that point.
+    """
+
+    variance: Scalar = variance_field(default=1.0)
+    period: Scalar = parameter("positive", "period", default=1.0)
+    quality: Scalar = parameter("positive", default=1.0)
+
+    def _phase(self, step: Scalar) -> tuple[Scalar, Scalar]:
+        """The step in radians, and the damping ratio."""
+        return step * (2 * math.pi / self.period), 0.5 / self.quality
+
+    def _responses(self, step: Scalar) -> tuple[Scalar, Scalar]:
+        """exp(-aτ)·cos(bτ) and exp(-aτ)·sin(bτ)/b, where b² = 1 - a² has either sign."""
+        tau, a = self._phase(step)
+        square = (1 - a) * (1 + a)
+        near = abs(square) * tau**2 < 0.25
+        rings, creeps = ~near & (square > 0), ~near & (square < 0)
+        # Each case gets harmless arguments where it is unused, to keep gradients finite.
+        b = jnp.sqrt(jnp.where(near, 1, abs(square)))
+        power = jnp.where(near, -square * tau**2, 0)
+        even, odd = (
+            jnp.polyval(np.array([1 / math.factorial(2 * k + j) for k in range(8, -1, -1)]), power)
+            for j in (0, 1)
+        )
+        decay, slow = jnp.exp(-a * tau), jnp.exp(-tau / (a + b))
+        gap = -jnp.expm1(-2 * b * tau) / 2
+        cosine = jnp.where(rings, jnp.cos(b * tau), even) * decay
+        sine = jnp.where(rings, jnp.sin(b * tau) / b, tau * odd) * decay
+        return jnp.where(creeps, slow * (1 - gap), cosine), jnp.where(creeps, slow * gap / b, sine)
+
+    def transition(self, step: Scalar) -> Any:
+        (cosine, sine), a = self._responses(step), self._phase(step)[1]
+        return [[cosine + a * sine, sine], [-sine, cosine - a * sine]]
+
+    def state_variance(self) -> Any:
+        return _isotropic(self.variance)
+
+    def process_noise(self, step: Scalar) -> Any:
+        (cosine, sine), (tau, a) = self._responses(step), self._phase(step)
+        lost, shared = -jnp.expm1(-2 * a * tau), 2 * a * sine**2
+        position = lost - 2 * a * sine * cosine - a * shared
+        velocity = lost + 2 * a * sine * cosine - a * shared
+        # `position` cancels to O(τ³) on short steps. There, integrate the square of the
+        # impulse response by Gauss-Legendre quadrature, which is exact to rounding.
+        short = tau * (1 + 2 * a) < 0.5
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        responses = self._responses(jnp.where(short, step, 0) * (1 + nodes) / 2)[1]
+        position = jnp.where(short, 2 * a * tau * (weights * responses**2).sum(), position)
+        return Entries([[position, shared], [shared, velocity]]).scaled(self.variance)

@@ -1,0 +1,60 @@
+"""The base class of stationary kernels, and the simplest of them."""
+
+import abc
+from typing import Any
+
+import jax
+
+from covest_jax.algebra import Matrix, as_matrix
+from covest_jax.core.arrays import Scalar, Values
+from covest_jax.core.parameters import variance_field
+from covest_jax.core.times import Clock
+from covest_jax.kernels.base import Kernel
+from covest_jax.kernels.block import Block
+
+
+class Stationary(Kernel):
+    """A kernel K(τ) = C Φ(τ) P Cᵀ. A subclass gives Φ and P.
+
+    Each method returns an array or nested lists. In lists, a literal 0 or 1 costs no
+    arithmetic.
+    """
+
+    @abc.abstractmethod
+    def transition(self, step: Scalar) -> Any:
+        """Φ: the mean of the state a `step` later is Φ times the state."""
+
+    @abc.abstractmethod
+    def state_variance(self) -> Any:
+        """P: the covariance matrix of the state."""
+
+    def output(self) -> Any:
+        """C: the signal is C times the state; by default the first state."""
+        return [1] + [0] * (as_matrix(self.state_variance()).shape[0] - 1)
+
+    def process_noise(self, step: Scalar) -> Any:
+        """Q = P - Φ P Φᵀ. A closed form keeps its accuracy at very short steps."""
+        variance = as_matrix(self.state_variance())
+        return variance - as_matrix(self.transition(step)).sandwich(variance)
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        def over(step: Scalar) -> tuple[Matrix, Matrix]:
+            return as_matrix(self.transition(step)), as_matrix(self.process_noise(step))
+
+        moving = jax.vmap(over)(step) if step.ndim else over(step)
+        return [Block(*moving, as_matrix(self.state_variance()), as_matrix(self.output()))]
+
+
+class Constant(Stationary):
+    """K = variance: an unknown offset."""
+
+    variance: Scalar = variance_field(default=1.0)
+
+    def transition(self, step: Scalar) -> Any:
+        return [[1]]
+
+    def state_variance(self) -> Any:
+        return [[self.variance]]
+
+    def process_noise(self, step: Scalar) -> Any:
+        return [[0]]

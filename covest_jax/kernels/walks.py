@@ -1,0 +1,54 @@
+"""Random walks, which start from zero at an origin."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from covest_jax.algebra import Entries, Matrix
+from covest_jax.core.arrays import Scalar, Values
+from covest_jax.core.faults import Check
+from covest_jax.core.parameters import variance_field
+from covest_jax.core.times import Clock, as_origin
+from covest_jax.kernels.base import Kernel, origin_check
+from covest_jax.kernels.block import Block
+
+
+class _Walk(Kernel):
+    intensity: Scalar = variance_field(default=1.0)
+    origin: float = eqx.field(static=True, default=0.0, converter=as_origin)
+
+    @abc.abstractmethod
+    def _over(self, duration: Values) -> tuple[Matrix, Matrix]:
+        """Φ, and Q at unit intensity."""
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        transition, gained = self._over(step)
+        age = clock.since(self.origin)
+        variance = self._over(jnp.where(age < 0, 0, age))[1]
+        first = Entries([[1] + [0] * (transition.shape[0] - 1)])
+        return [Block(transition, gained, variance, first).scaled(self.intensity)]
+
+    def time_checks(self, clock: Clock, step: Values) -> list[Check]:
+        return [origin_check(type(self).__name__, clock, self.origin)]
+
+
+class Wiener(_Walk):
+    """K = intensity·min(t, s), with times counted from `origin`."""
+
+    def _over(self, duration: Values) -> tuple[Matrix, Matrix]:
+        return Entries([[1]]), Entries([[duration]])
+
+
+class IntegratedWiener(_Walk):
+    """K = intensity·s²·(3t - s)/6 for s ≤ t, with times counted from `origin`.
+
+    Its slope is a Wiener process, and its smoother is the cubic spline.
+    """
+
+    def _over(self, duration: Values) -> tuple[Matrix, Matrix]:
+        shared = duration**2 / 2
+        return (
+            Entries([[1, duration], [0, 1]]),
+            Entries([[duration**3 / 3, shared], [shared, duration]]),
+        )

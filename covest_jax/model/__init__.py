@@ -1,0 +1,1 @@
+"""The observation model, its state-space form, and draws from it."""

@@ -1,0 +1,100 @@
+"""The observation model."""
+
+from typing import Any
+
+import equinox as eqx
+
+from covest_jax.core.arrays import Values
+from covest_jax.core.parameters import Parameterized, parameter
+from covest_jax.kernels import Kernel
+from covest_jax.model.noise import White
+
+
+def _as_white(noise: Any) -> White:
+    if not isinstance(noise, White):
+        raise TypeError(
+            "noise must be White(variance=...) or White(intensity=...), and a kernel "
+            f"belongs in `colored`. Got {noise!r}."
+        )
+    return noise
+
+
+class Model(Parameterized):
+    """y = U·H·x + colored + white, where U is 1 with probability `p`, else 0.
+
+    Args:
+        signal: the kernel of x.
+        noise: the white noise.
+        colored: the kernel of the colored noise. A scalar kernel gives each channel an
+            independent copy.
+        p: one probability, or one per sample.
+        mean: the mean of x: one number, or one for each of its components.
+        observation: H, of shape (m, n) or (N, m, n); by default the identity.
+    """
+
+    signal: Kernel
+    noise: White = eqx.field(converter=_as_white)
+    colored: Kernel | None = None
+    p: Values = parameter("probability", scalar=False, default=1.0)
+    mean: Values = parameter(scalar=False, default=0.0)
+    observation: Values | None = parameter(scalar=False, default=None)
+
+    @property
+    def outputs(self) -> int:
+        """n, the number of components of the signal."""
+        return self.signal.shape[0] if self.signal.shape else 1
+
+    @property
+    def channels(self) -> int:
+        """m, the number of values in one sample."""
+        return self.outputs if self.observation is None else self.observation.shape[-2]
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """The shape of one sample: (m,), or () when `y` has no channel axis."""
+        return (self.channels,) if self.signal.shape or self.observation is not None else ()
+
+    def per_sample(self) -> dict[str, Values]:
+        """The fields that hold one value per sample, by name."""
+        found = {}
+        if self.p.ndim:
+            found["p"] = self.p
+        if self.noise.level.ndim == (3 if self.sample_shape else 1):
+            found["noise"] = self.noise.level
+        if self.observation is not None and self.observation.ndim == 3:
+            found["observation"] = self.observation
+        return found
+
+    def validate(self) -> None:
+        if not isinstance(self.signal, Kernel):
+            raise TypeError(f"signal must be a kernel, such as Matern32(), got {self.signal!r}.")
+        if not isinstance(self.colored, Kernel | None):
+            raise TypeError(f"colored must be a kernel or None, got {self.colored!r}.")
+        n, H = self.outputs, self.observation
+        if H is not None and (H.ndim not in (2, 3) or H.shape[-1] != n):
+            raise ValueError(f"observation must have shape (m, {n}) or (N, m, {n}), got {H.shape}.")
+        if self.p.ndim > 1:
+            raise ValueError(f"p must be one number or one per sample, got shape {self.p.shape}.")
+        if self.mean.shape not in ((), self.signal.shape):
+            raise ValueError(
+                f"mean must be one number, or one per component of the signal; got shape "
+                f"{self.mean.shape}. Subtract a mean that varies in time from y."
+            )
+        m, noise = self.channels, self.noise.level.shape
+        if self.colored is not None and self.colored.shape not in ((), (m,)):
+            raise ValueError(f"colored has shape {self.colored.shape}, but y has {m} channels.")
+        if self.sample_shape and noise[-1:] not in ((), (m,)):
+            raise ValueError(
+                f"With {m} channels the noise has shape (), ({m},), ({m}, {m}) or "
+                f"(N, {m}, {m}), got {noise}."
+            )
+        if not self.sample_shape and len(noise) > 1:
+            raise ValueError(f"Without channels the noise has shape () or (N,), got {noise}.")
+
+    def check_length(self, length: int) -> None:
+        for name, value in self.per_sample().items():
+            if len(value) != length:
+                raise ValueError(
+                    f"{name} has {len(value)} values, one per sample, but there are "
+                    f"{length} samples. Give one for each sample, or a constant."
+                )

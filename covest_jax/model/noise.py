@@ -1,0 +1,35 @@
+"""The noises that are added to the signal."""
+
+from covest_jax.core.arrays import Values, is_traced
+from covest_jax.core.faults import Check, raise_known
+from covest_jax.core.parameters import Parameterized, covariance_check, variance_field
+
+
+class White(Parameterized):
+    """White noise, given by its `variance` per sample or by its `intensity`.
+
+    An intensity R is a variance R/Δ for a sample over a step Δ. Either has shape () or
+    (N,) without a channel axis, and (), (m,), (m, m) or (N, m, m) with m channels.
+    """
+
+    variance: Values | None = variance_field(scalar=False, default=None)
+    intensity: Values | None = variance_field(scalar=False, default=None)
+
+    @property
+    def level(self) -> Values:
+        """Whichever of `variance` and `intensity` was given."""
+        return self.intensity if self.variance is None else self.variance
+
+    def validate(self) -> None:
+        if (self.variance is None) == (self.intensity is None):
+            raise ValueError("White takes exactly one of `variance` and `intensity`.")
+        shape = self.level.shape
+        if len(shape) > 3 or (len(shape) > 1 and shape[-1] != shape[-2]):
+            raise ValueError(
+                f"White noise has shape (), (N,), (m,), (m, m) or (N, m, m), got {shape}."
+            )
+        if not is_traced(self.level):
+            raise_known(self.checks())
+
+    def checks(self) -> list[Check]:
+        return [covariance_check(self.level, "The noise")] if self.level.ndim > 1 else []

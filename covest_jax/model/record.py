@@ -1,0 +1,48 @@
+"""Samples with their times, checked against a model's shapes."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Float
+
+from covest_jax.core.arrays import as_floats, is_traced
+from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.model.model import Model
+
+
+class Record(eqx.Module):
+    """What an estimator works on.
+
+    `same_gaps` says whether all trials miss the same samples, and so share their gains;
+    `None` leaves that to be found out when the computation runs.
+    """
+
+    y: Float[Any, "*trials N"] | Float[Any, "*trials N m"]
+    timeline: Timeline
+    same_gaps: bool | None = eqx.field(static=True)
+
+
+def as_record(model: Model, y: Any, t: Any) -> Record:
+    if isinstance(y, Record):
+        return y
+    y, sample = as_floats(y, "y"), model.sample_shape
+    wanted = f"(..., N, {sample[0]})" if sample else "(..., N)"
+    if y.ndim <= len(sample) or y.shape[y.ndim - len(sample) :] != sample:
+        raise ValueError(f"For this model y must have shape {wanted}, got {y.shape}.")
+    if not sample and y.ndim == 2 and y.shape[0] > 1 and y.shape[1] == 1:
+        raise ValueError(
+            f"y has shape {y.shape}, which would be {len(y)} trials of one sample. "
+            "A scalar signal has no channel axis: pass y[:, 0]."
+        )
+    if not y.size:
+        raise ValueError(f"y holds no samples: its shape is {y.shape}.")
+    length = y.shape[-1 - len(sample)]
+    timeline = as_timeline(t, length)
+    if len(timeline) != length:
+        raise ValueError(
+            f"The lengths differ: t has {len(timeline)} times, but y has {length} samples "
+            f"(its shape {y.shape} is read as {wanted})."
+        )
+    model.check_length(length)
+    alone = y.ndim == 1 + len(sample) and not is_traced(y)
+    return Record(y, timeline, True if alone else None)

@@ -1,0 +1,65 @@
+"""The forward pass over one trial, given gains that may serve many."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covest_jax.algebra import Dense, Entries, Form, Matrix, scan
+from covest_jax.core.faults import Check, Status
+
+
+class Gains(NamedTuple):
+    """All of an estimator that depends on which samples exist, but not on their values."""
+
+    links: Any  # a Link for each time
+    error_cross: Matrix  # G: the covariance of the filter's errors in state and output
+    output: Matrix
+    mean: Matrix
+
+    @property
+    def form(self) -> Form:
+        return Form(isinstance(self.error_cross, Entries))
+
+    @property
+    def size(self) -> int:
+        return self.error_cross.shape[0]
+
+    @property
+    def covariance(self) -> Matrix:
+        """Of the filter's error."""
+        return (self.output @ self.error_cross).symmetric()
+
+
+class Filtered(NamedTuple):
+    """One trial after its forward pass."""
+
+    gains: Gains
+    mean: Matrix
+    residuals: Matrix
+    length: int
+
+
+def as_samples(y: Float[Array, "N m"], form: Form) -> Matrix:
+    """A column for each time. Missing values become 0, and their gain is 0."""
+    return form(Dense(jnp.where(jnp.isnan(y), 0, y)[..., None]))
+
+
+def sample_check(last_state: Matrix) -> Check:
+    """An infinite sample spoils every later state, so the last one tells."""
+    message = (
+        "y holds an infinite sample, or one so large that the estimate overflows. "
+        "Mark missing samples with NaN."
+    )
+    return Check(~jnp.isfinite(last_state.sum()), Status.BAD_SAMPLE, message)
+
+
+def run_forward(gains: Gains, y: Float[Array, "N m"]) -> tuple[Filtered, list[Check]]:
+    def step(state: Matrix, inputs: Any) -> tuple[Matrix, tuple[Matrix, Matrix]]:
+        link, output, mean, sample = inputs
+        state, residual = link.advance(state, sample)
+        return state, (output @ state + mean, residual)
+
+    inputs = gains.links, gains.output, gains.mean, as_samples(y, gains.form)
+    last, (mean, residuals) = scan(step, gains.form.zeros(gains.size, 1), inputs, len(y))
+    return Filtered(gains, mean, residuals, len(y)), [sample_check(last)]

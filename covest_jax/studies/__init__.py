@@ -1,0 +1,1 @@
+"""Simulation, and studies of an estimator's error."""

@@ -1,0 +1,128 @@
+"""Exact draws from a model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from covest_jax.algebra import (
+    Dense,
+    Matrix,
+    block_diagonal,
+    form_for,
+    scan,
+    select,
+    semidefinite_root,
+    side_by_side,
+    take,
+)
+from covest_jax.core.arrays import traceable, whole_number
+from covest_jax.core.faults import Check, Faults, raise_faults, void
+from covest_jax.core.parameters import parameter_checks
+from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.kernels.block import Block
+from covest_jax.model.model import Model
+from covest_jax.model.system import joint_blocks, schedule_of, timeline_checks
+from covest_jax.recursions.innovation_form import with_state
+
+
+class Trial(NamedTuple):
+    """A draw from a model.
+
+    Attributes:
+        signal: x, of shape (..., N) or (..., N, n).
+        observed: y, of shape (..., N) or (..., N, m).
+        present: U, of shape (..., N).
+        colored: the colored noise, shaped like `observed`; `None` if there is none.
+    """
+
+    signal: Float[Array, "..."]
+    observed: Float[Array, "..."]
+    present: Bool[Array, "... N"]
+    colored: Float[Array, "..."] | None = None
+
+
+def simulate(
+    model: Model, t: Any, *, key: PRNGKeyArray, trials: int | None = None, throw: bool = True
+) -> Trial:
+    """Draw from a model at the times `t`, with no discretization error.
+
+    The draw is differentiable in the kernel and noise parameters. With `trials`, it has
+    a leading axis, and trial i is the draw for `jax.random.fold_in(key, i)`. With
+    `throw=False`, bad traced values give NaN in place of a callback.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"simulate takes a Model, got {type(model).__name__}.")
+    timeline = as_timeline(t)
+    model.check_length(len(timeline))
+    count = None if trials is None else whole_number(trials, "trials", 1)
+    trial, faults = _simulate(traceable(model), timeline, key, count)
+    return raise_faults(trial, faults) if throw else void(trial, faults.index > 0)
+
+
+@eqx.filter_jit
+def _simulate(
+    model: Model, timeline: Timeline, key: PRNGKeyArray, trials: int | None
+) -> tuple[Trial, Faults]:
+    draw, checks = sampler(model, timeline)
+    if trials is None:
+        return draw(key), Faults.of(checks)
+    numbered = jax.vmap(lambda index: draw(jax.random.fold_in(key, index)))
+    return numbered(jnp.arange(trials)), Faults.of(checks)
+
+
+def true_blocks(model: Model, timeline: Timeline) -> tuple[list[Block], list[Check]]:
+    """The joint blocks of a model, each with a state that can be drawn."""
+    checks = parameter_checks(model) + timeline_checks(model, timeline)
+    pairs = [
+        with_state(block, len(timeline))
+        for block in joint_blocks(model, timeline.clock, timeline.steps)
+    ]
+    return [block for block, _ in pairs], checks + [c for _, more in pairs for c in more]
+
+
+def _root(matrix: Matrix) -> Matrix:
+    return Dense(semidefinite_root(matrix.array()))
+
+
+def sampler(
+    model: Model, timeline: Timeline
+) -> tuple[Callable[[PRNGKeyArray], Trial], list[Check]]:
+    """The function that draws one trial, with all that trials share computed once."""
+    blocks, checks = true_blocks(model, timeline)
+    length, n, m = len(timeline), model.outputs, model.channels
+    size = sum(block.size for block in blocks)
+    form = form_for(size)
+    transition = block_diagonal([block.transition for block in blocks], form)
+    spread = block_diagonal([_root(block.process_noise) for block in blocks], form)
+    first_spread = block_diagonal([_root(take(block.variance, 0)) for block in blocks], form)
+    output = form(side_by_side([block.output for block in blocks]))
+    sampling = schedule_of(model, timeline).sampling
+    noise_spread = _root(sampling.noise)
+
+    def draw(key: PRNGKeyArray) -> Trial:
+        state_key, noise_key, presence_key = jax.random.split(key, 3)
+        normals = form(Dense(jax.random.normal(state_key, (length, size, 1))))
+
+        def step(state: Matrix, inputs: Any) -> tuple[Matrix, Matrix]:
+            first, transition, spread, output, normal = inputs
+            state = select(first, first_spread @ normal, transition @ state + spread @ normal)
+            return state, output @ state
+
+        inputs = jnp.arange(length) == 0, transition, spread, output, normals
+        joint = scan(step, form.zeros(size, 1), inputs, length)[1].array()[..., 0]
+        signal = joint[:, :n] + model.mean
+        present = jax.random.uniform(presence_key, (length,)) < model.p
+        white = noise_spread @ Dense(jax.random.normal(noise_key, (length, m, 1)))
+        received = (sampling.observation @ Dense(signal[..., None])).scaled(present)
+        observed = (received + white).array().reshape(length, *model.sample_shape)
+        signal = signal.reshape(length, *model.signal.shape)
+        if model.colored is None:
+            return Trial(signal, observed, present)
+        colored = joint[:, n:].reshape(observed.shape)
+        return Trial(signal, observed + colored, present, colored)
+
+    return draw, checks

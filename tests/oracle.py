@@ -1,0 +1,193 @@
+"""The Wiener-Hopf equation, solved densely in NumPy from the kernels' formulas."""
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+import scipy.stats
+
+from covest_jax import kernels
+
+
+def _state_space(kernel, t, s):
+    F, C = np.asarray(kernel.F), np.atleast_2d(kernel.C)
+    B = np.reshape(kernel.B, (len(F), -1))
+    variance = linear_variance(F, B @ B.T, kernel.initial_variance, s - kernel.origin)
+    return C @ scipy.linalg.expm(F * (t - s)) @ variance @ C.T
+
+
+def linear_variance(F, intensity, initial, age):
+    if initial is None:
+        return scipy.linalg.solve_continuous_lyapunov(F, -intensity)
+    n = len(F)
+    initial = initial * np.eye(n) if np.ndim(initial) < 2 else initial
+    generator = np.zeros((n * n + 1, n * n + 1))
+    generator[:-1, :-1] = np.kron(F, np.eye(n)) + np.kron(np.eye(n), F)
+    generator[:-1, -1] = intensity.ravel()
+    return (scipy.linalg.expm(generator * age) @ np.append(initial, 1))[:-1].reshape(n, n)
+
+
+def _oscillator(kernel, lag):
+    omega = 2 * np.pi / kernel.period
+    F = np.array([[0, 1], [-(omega**2), -omega / kernel.quality]])
+    return kernel.variance * scipy.linalg.expm(F * lag)[0, 0]
+
+
+def _periodic(kernel, lag):
+    orders = np.arange(kernel.harmonics + 1)
+    weights = scipy.special.ive(orders, kernel.scale**-2.0) * np.where(orders, 2, 1)
+    waves = np.cos(2 * np.pi * orders * lag / kernel.period)
+    return kernel.variance * (weights @ waves) / weights.sum()
+
+
+def _ordered(k, t, s):
+    """K(t, s) for s <= t."""
+    lag = t - s
+    match type(k).__name__:
+        case "Exponential":
+            return k.variance * np.exp(-lag / k.scale)
+        case "Matern32":
+            z = np.sqrt(3) * lag / k.scale
+            return k.variance * (1 + z) * np.exp(-z)
+        case "Matern52":
+            z = np.sqrt(5) * lag / k.scale
+            return k.variance * (1 + z + z * z / 3) * np.exp(-z)
+        case "DampedCosine":
+            return k.variance * np.exp(-lag / k.scale) * np.cos(2 * np.pi * lag / k.period)
+        case "SHO":
+            return _oscillator(k, lag)
+        case "Periodic":
+            return _periodic(k, lag)
+        case "Constant":
+            return k.variance
+        case "Wiener":
+            return k.intensity * (s - k.origin)
+        case "IntegratedWiener":
+            t, s = t - k.origin, s - k.origin
+            return k.intensity * s * s * (3 * t - s) / 6
+        case "StateSpace":
+            return _state_space(k, t, s)
+        case "SemiDegenerate":
+            return np.atleast_2d(k.A(t)) @ np.atleast_2d(k.B(s)).T
+        case "Sum":
+            return sum(_ordered(part, t, s) for part in k.parts)
+        case "Product":
+            product = 1.0
+            for part in k.parts:
+                product = product * _ordered(part, t, s)
+            return product
+        case "Scaled":
+            return k.factor * _ordered(k.kernel, t, s)
+        case "Mixture":
+            columns = zip(np.transpose(k.weights), k.parts, strict=True)
+            return sum(np.outer(w, w) * _ordered(part, t, s) for w, part in columns)
+    return k.formula(t, s)
+
+
+def covariance(kernel, t, s):
+    """Shape (len(t), len(s), n, n)."""
+
+    def at(a, b):
+        value = np.atleast_2d(_ordered(kernel, max(a, b), min(a, b)))
+        return value if a >= b else value.T
+
+    return np.array([[at(a, b) for b in s] for a in t])
+
+
+def flat(blocks):
+    rows, columns, n, m = blocks.shape
+    return blocks.transpose(0, 2, 1, 3).reshape(rows * n, columns * m)
+
+
+def noise_variances(model, t):
+    """Shape (N, m, m)."""
+    level, m = np.asarray(model.noise.level), model.channels
+    if not model.sample_shape:
+        level = level[..., None, None]
+    elif level.ndim < 2:
+        level = level * np.eye(m)
+    level = np.broadcast_to(level, (len(t), m, m))
+    if model.noise.intensity is None:
+        return level
+    steps = np.diff(t)
+    return level / np.append(steps[0], steps)[:, None, None]
+
+
+class Dense:
+    """The second moments of a model's samples at `t` and of its signal at `at`."""
+
+    def __init__(self, model, t, at=None):
+        t = np.asarray(t, float)
+        at = t if at is None else np.asarray(at, float)
+        N, n, m = len(t), model.outputs, model.channels
+        H = np.eye(n) if model.observation is None else model.observation
+        H, p = np.broadcast_to(H, (N, m, n)), np.broadcast_to(model.p, N)
+        self.mean = np.broadcast_to(model.mean, n)
+        own = covariance(model.signal, t, t)
+        power = own[range(N), range(N)] + np.outer(self.mean, self.mean)
+        dropout = (p * (1 - p))[:, None, None] * (H @ power @ H.mT)
+        weights = scipy.linalg.block_diag(*(p[:, None, None] * H))
+        white = scipy.linalg.block_diag(*(noise_variances(model, t) + dropout))
+        self.yy = weights @ flat(own) @ weights.T + white
+        self.xy = flat(own if at is t else covariance(model.signal, at, t)) @ weights.T
+        if isinstance(model.colored, kernels.Kernel):
+            colored = covariance(model.colored, t, t)
+            self.yy += flat(colored if model.colored.shape else colored * np.eye(m))
+        self.xx = np.array([covariance(model.signal, [a], [a])[0, 0] for a in at])
+        self.offset = weights @ np.tile(self.mean, N)
+        self.N, self.n, self.m = N, n, m
+
+    def weights(self, entry, last, present=True):
+        """The impulse response for x(at[entry]) from the samples up to `last`."""
+        used = np.repeat(np.arange(self.N) <= last, self.m) & present
+        cross = self.xy[entry * self.n : (entry + 1) * self.n]
+        weights = np.zeros_like(cross)
+        weights[:, used] = np.linalg.solve(self.yy[np.ix_(used, used)], cross[:, used].T).T
+        return weights, cross
+
+    def estimates(self, y, pairs):
+        """Means and covariances, for pairs of an entry of `at` and the last sample used."""
+        y = np.ravel(y)
+        means, covariances = [], []
+        for entry, last in pairs:
+            weights, cross = self.weights(entry, last, ~np.isnan(y))
+            means.append(self.mean + weights @ np.nan_to_num(y - self.offset))
+            covariances.append(self.xx[entry] - weights @ cross.T)
+        return np.array(means), np.array(covariances)
+
+    def log_likelihood(self, y):
+        y = np.ravel(y)
+        used = ~np.isnan(y)
+        root = np.linalg.cholesky(self.yy[np.ix_(used, used)])
+        whitened = np.linalg.solve(root, (y - self.offset)[used])
+        return scipy.stats.norm.logpdf(whitened).sum() - np.log(np.diag(root)).sum()
+
+
+def pairs_of(verb, N, lag=None, index=None, at=None):
+    """Which entry each result of a verb estimates, and the last sample it uses."""
+    if verb == "fixed_point":
+        return [(index, last) for last in range(index, N)]
+    if verb == "predict":
+        return [(entry, N) for entry in range(len(at))]
+    ahead = {"filter": 0, "smooth": N, "fixed_lag": lag}[verb]
+    return [(k, k + ahead) for k in range(N)]
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    """Within `tolerance` of the largest expected value."""
+    expected = np.asarray(expected)
+    assert np.shape(actual) == expected.shape
+    assert np.abs(np.asarray(actual) - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def assert_matches(estimator, y, t, verb, tolerance=1e-8, **options):
+    dense = Dense(estimator.model, t, options.get("at"))
+    actual = getattr(estimator, verb)(y, t, **options)
+    if verb == "log_likelihood":
+        return assert_close(actual, dense.log_likelihood(y), tolerance)
+    mean, error = dense.estimates(y, pairs_of(verb, len(t), **options))
+    if estimator.model.signal.shape:
+        assert_close(actual.mean, mean, tolerance)
+        assert_close(actual.covariance, error, tolerance)
+        return assert_close(actual.variance, np.einsum("kii->ki", error), tolerance)
+    assert_close(actual.mean, mean[:, 0], tolerance)
+    return assert_close(actual.variance, error[:, 0, 0], tolerance)
