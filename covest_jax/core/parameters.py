@@ -11,7 +11,7 @@ import numpy as np
 from covest_jax.core.arrays import Values, as_floats, is_traced, namespace
 from covest_jax.core.faults import Check, Status, raise_known
 
-Range = Literal["real", "positive", "variance", "probability", "level"]
+Range = Literal["real", "positive", "variance", "probability", "correlation", "level"]
 Role = Literal["plain", "variance", "factor", "amplitude", "scale", "period", "setting"]
 
 _RANGES: dict[Range, tuple[str, Callable[[Values], Any]]] = {
@@ -19,6 +19,7 @@ _RANGES: dict[Range, tuple[str, Callable[[Values], Any]]] = {
     "positive": ("be positive and finite", lambda x: (x > 0) & (x < np.inf)),
     "variance": ("be finite and not negative", lambda x: (x >= 0) & (x < np.inf)),
     "probability": ("lie between 0 and 1", lambda x: (x >= 0) & (x <= 1)),
+    "correlation": ("lie between -1 and 1", lambda x: abs(x) <= 1),
     "level": ("be positive (it may be infinite)", lambda x: x > 0),
 }
 
@@ -97,6 +98,10 @@ class Parameterized(eqx.Module):
     def checks(self) -> list[Check]:
         """Conditions on the values beyond each parameter's own range."""
         return []
+
+    def __hash__(self) -> int:
+        # Arrays have no hash, but `jax.jit(estimator.filter)` needs one.
+        return id(self)
 
     def __repr__(self) -> str:
         shown = (

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from covest_jax.algebra import Matrix, take
 from covest_jax.core.arrays import traceable
 from covest_jax.core.faults import Check, Faults, raise_faults, void
-from covest_jax.core.parameters import Parameterized, parameter_checks
+from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
 from covest_jax.core.times import Timeline, as_numbers, interleave
 from covest_jax.estimators import verbs
 from covest_jax.estimators.results import Estimate
@@ -44,8 +44,13 @@ class Estimator(Parameterized):
     made: the estimate's `status` tells which trials failed.
     """
 
-    model: Model
+    model: Model = unnamed_field()
     throw: bool = eqx.field(static=True, default=True, kw_only=True)
+
+    #: Whether the estimates are linear in y, with gains from second moments alone.
+    linear: ClassVar[bool] = True
+    #: Whether the estimates stay the same when every variance is scaled together.
+    scale_free: ClassVar[bool] = True
 
     def filter(self, y: Any, t: Any = None, **options: Any) -> Estimate:
         """Entry k is x(t_k) from samples 0 to k."""
@@ -93,13 +98,17 @@ class Estimator(Parameterized):
                 f"got {type(self.model).__name__}."
             )
 
+    def apply(self, verb: verbs.Verb, record: Record, *, throw: bool | None = None) -> Estimate:
+        """Run a verb that is given as data, as `fit` and the studies do."""
+        throw = self.throw if throw is None else throw
+        estimate, faults = _estimate(traceable(self), record, verb, throw)
+        return raise_faults(estimate, faults) if throw else estimate
+
     def _estimate(
         self, y: Any, t: Any, verb: Callable[[Timeline], verbs.Verb], *, throw: bool | None = None
     ) -> Estimate:
-        throw = self.throw if throw is None else throw
         record = as_record(self.model, y, t)
-        estimate, faults = _estimate(traceable(self), record, verb(record.timeline), throw)
-        return raise_faults(estimate, faults) if throw else estimate
+        return self.apply(verb(record.timeline), record, throw=throw)
 
     @abc.abstractmethod
     def _gains(

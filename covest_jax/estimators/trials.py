@@ -41,7 +41,7 @@ def _across_vmap(mask: Bool[Array, "N m"], alike: Bool[Array, ""]) -> tuple[Arra
 @_across_vmap.def_vmap
 def _(_size: int, batched: list[bool], mask: Array, alike: Array) -> Any:
     """Under `vmap` the results have no batch axis, so `lax.cond` on them is a real branch."""
-    alike = alike.all()
+    alike = jnp.all(alike)
     if batched[0]:
         mask, same = _first_and_all_alike(mask)
         alike = alike & same

@@ -112,3 +112,12 @@ class Predict(Verb):
     def checks(self, length: int) -> list[Check]:
         finite = jnp.isfinite(self.joint.clock.elapsed).all()
         return [Check(~finite, Status.BAD_TIMES, "The times in `at` must be finite.")]
+
+
+def named(verb: str, *, lag: int | None = None) -> Verb:
+    """One of the verbs that give an estimate for each sample."""
+    if (verb == "fixed_lag") != (lag is not None):
+        raise ValueError("verb='fixed_lag' needs `lag`, and no other verb takes it.")
+    if verb not in ("filter", "smooth", "fixed_lag"):
+        raise ValueError(f"verb must be 'filter', 'smooth' or 'fixed_lag', got {verb!r}.")
+    return FixedLag(lag) if verb == "fixed_lag" else Filter() if verb == "filter" else Smooth()

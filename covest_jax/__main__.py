@@ -1,0 +1,5 @@
+import sys
+
+from covest_jax.cli.main import main
+
+sys.exit(main())

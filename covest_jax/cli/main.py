@@ -1,0 +1,98 @@
+"""The command's arguments. Nothing heavy is imported until a subcommand runs."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from covest_jax import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"covest: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _series_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a CSV or xlsx file, or - for standard input")
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--time", metavar="COLUMN", help="by name or position; 'none' counts the rows")
+    add("--value", metavar="COLUMN", help="by name or position")
+    add("--error", metavar="COLUMN", help="the standard deviation of each value")
+    add("--missing", metavar="CODE", action="append", default=[], help="marks a gap, as -99.99")
+    add("--day-first", action="store_true", default=None, help="01/02/2024 is 1 February")
+    add("--month-first", action="store_false", dest="day_first", help="it is 2 January")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="such as cp1251; Unicode and cp1252 need none")
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--kernel",
+        help="such as 'Matern32 + Periodic(period=365.25)'. Values given are starting values, "
+        "the others come from the data, and dates count in days. By default the data choose",
+    )
+    add("--fixed", metavar="NAME", action="append", default=[], help="hold it, as signal.1.period")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="covest", description="Learn a signal's covariance, and estimate it.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.set_defaults(handler=(module, name))
+        return added
+
+    demo = command("demo", "demo", "Forecast the Mauna Loa CO2 record, and tune a filter.")
+    demo.add_argument("-o", "--output", metavar="FOLDER", default="covest_demo")
+
+    _series_options(command("fit", "series", "Learn a kernel from a series."))
+
+    smooth = command("smooth", "series", "Smooth a series, fill its gaps and forecast it.")
+    _series_options(smooth)
+    add = smooth.add_argument_group("the output").add_argument
+    add("-o", "--output", metavar="CSV", help="by default, standard output")
+    add("--forecast", metavar="STEPS", type=int, default=0, help="add this many future rows")
+    add("--step", type=float, help="write rows at this spacing, not at the file's times")
+    add("--plot", metavar="IMAGE", help="also draw it, as PNG, PDF or SVG")
+    return parser
+
+
+def _configure_jax() -> None:
+    import jax
+    import platformdirs
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("covest_jax"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # A cache that cannot be written only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"covest: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    module, name = options.handler
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _configure_jax()
+            getattr(importlib.import_module(f"covest_jax.cli.{module}"), name)(options)
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, OSError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        message = f"{error.filename}: {error.strerror}." if named else str(error)  # type: ignore[union-attr]
+        print("covest: error:", " ".join(message.split()) or "Out of memory.", file=sys.stderr)
+        return 1
+    return 0

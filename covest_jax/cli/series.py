@@ -1,0 +1,125 @@
+"""`covest fit` and `covest smooth`."""
+
+import argparse
+import dataclasses
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import covest_jax as cj
+from covest_jax.core.times import as_numbers
+from covest_jax.files.access import check_outputs
+from covest_jax.files.expressions import parse_kernel
+from covest_jax.files.series import Series, read_series, write_columns
+from covest_jax.fitting.automatic import candidate_models, started_model
+
+_MOST_ROWS = 20_000_000
+_PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def _read(options: argparse.Namespace) -> Series:
+    names = "time", "value", "error", "missing", "day_first", "decimal", "encoding"
+    return read_series(options.file, **{name: getattr(options, name) for name in names})
+
+
+def _with_errors(model: cj.Model, series: Series) -> cj.Model:
+    if series.errors is None:
+        return model
+    return dataclasses.replace(model, noise=cj.White(series.errors**2))
+
+
+def _learn(series: Series, options: argparse.Namespace) -> cj.FitResult:
+    y, t = series.values, as_numbers(series.times)
+    if options.kernel is None:
+        if any(name.startswith("signal.") for name in options.fixed):
+            raise ValueError("--fixed names a part of the kernel, so it needs --kernel.")
+        models = candidate_models(y, t)
+    else:
+        # A walk that starts one record length early leaves its level and slope open.
+        parsed = parse_kernel(options.kernel, origin=t[0] - (t[-1] - t[0] or 1))
+        models = [started_model(*parsed, y, t)]
+    estimators = [cj.Discrete(_with_errors(model, series)) for model in models]
+    results = [
+        cj.fit(estimator, y, series.times, learn=["signal", "noise", "mean"], fixed=options.fixed)
+        for estimator in estimators
+    ]
+    penalty = np.log(np.isfinite(y).sum())
+    return min(results, key=lambda result: 2 * result.loss + penalty * len(result.parameters))
+
+
+def _describe(series: Series, result: cj.FitResult) -> str:
+    gaps = int(np.isnan(series.values).sum())
+    unit = "; times count in days" if series.times.dtype.kind == "M" else ""
+    return (
+        f"{series.value_name!r} against {series.time_name!r}: {len(series.values)} rows, "
+        f"{gaps} missing{unit}.\nKernel: {result.estimator.model.signal!r}\n{result}"
+    )
+
+
+def fit(options: argparse.Namespace) -> None:
+    series = _read(options)
+    print(_describe(series, _learn(series, options)))
+
+
+def _spaced(times: np.ndarray, step: float) -> np.ndarray:
+    span = as_numbers(times[-1] - times[0])
+    if not 0 < step < np.inf or span / step > _MOST_ROWS:
+        raise ValueError(f"--step must be positive and give at most {_MOST_ROWS:,} rows.")
+    offsets = step * np.arange(int(span / step + 1e-9) + 1)
+    if times.dtype.kind == "M":
+        return times[0] + np.round(offsets * 86_400e6).astype("timedelta64[us]")
+    return _tidy(times[0] + offsets)
+
+
+def _tidy(times: np.ndarray) -> np.ndarray:
+    """Without the rounding that would print 0.3 as 0.30000000000000004."""
+    return np.round(times, 13 - int(np.log10(np.abs(times).max() or 1)))
+
+
+def _future(times: np.ndarray, count: int) -> np.ndarray:
+    distinct = np.unique(times)
+    if len(distinct) < 2:
+        raise ValueError("A forecast needs at least two different times, to know the step.")
+    steps = np.sort(np.diff(distinct))
+    ahead = times[-1] + steps[(len(steps) - 1) // 2] * np.arange(1, count + 1)
+    if times.dtype.kind != "M":
+        return _tidy(ahead)
+    # Months and years are not all of one length.
+    days = float(as_numbers(ahead[0] - times[-1]))
+    months, last = round(days / 30.44), pd.Timestamp(times[-1])
+    if months and abs(days - 30.44 * months) < 2.5 and len(set(steps)) > 1:
+        ends = pd.DatetimeIndex(distinct).is_month_end.all()
+        if ends or len(set(pd.DatetimeIndex(distinct).day)) == 1:
+            later = [last + pd.DateOffset(months=months * k) for k in range(1, count + 1)]
+            return np.array([d + pd.offsets.MonthEnd(0) if ends else d for d in later], times.dtype)
+    return ahead
+
+
+def smooth(options: argparse.Namespace) -> None:
+    check_outputs([options.file], [options.output, options.plot])
+    if options.plot and Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
+        raise ValueError(f"--plot needs a file name that ends in {', '.join(_PLOT_FORMATS)}.")
+    if not 0 <= options.forecast <= _MOST_ROWS:
+        raise ValueError(f"--forecast counts rows, from 0 to {_MOST_ROWS:,}.")
+    series = _read(options)
+    times = series.times if options.step is None else _spaced(series.times, options.step)
+    if options.forecast:
+        times = np.concatenate([times, _future(times, options.forecast)])
+    result = _learn(series, options)
+    print(_describe(series, result), file=sys.stderr)
+    estimator = result.estimator
+    if times is series.times:
+        estimate = estimator.smooth(series.values, series.times)
+    else:
+        estimate = estimator.predict(series.values, series.times, at=times)
+    columns = {"mean": np.asarray(estimate.mean), "std": np.asarray(estimate.std)}
+    if options.plot:
+        from covest_jax import plots
+
+        ax = plots.estimate(estimate, times, y=series.values, sample_times=series.times)
+        ax.set_xlabel(series.time_name, parse_math=False)
+        ax.set_ylabel(series.value_name, parse_math=False)
+        plots.save(ax.figure, options.plot)
+    write_columns(options.output, times, series.in_utc, **columns)

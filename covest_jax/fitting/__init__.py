@@ -1,0 +1,1 @@
+"""Learning parameters by gradient descent through an estimator."""

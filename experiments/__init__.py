@@ -1,0 +1,1 @@
+"""Scripts that produce the figures and tables in the docs."""

@@ -1,0 +1,75 @@
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+MONTHS = pd.date_range("2001-01-01", periods=132, freq="MS")
+SIGNAL = 50 + 3 * np.sin(2 * np.pi * (MONTHS - MONTHS[0]).days.to_numpy() / 365.25)
+
+
+@pytest.fixture
+def monthly(covest):
+    values = SIGNAL[:120] + 0.2 * np.random.default_rng(0).normal(size=120)
+    values[30:35] = np.nan
+    pd.DataFrame({"Date": MONTHS[:120], "Sales": values}).to_csv("sales.csv", index=False)
+    return "sales.csv"
+
+
+def test_smooth_finds_the_season_fills_gaps_and_forecasts(covest, monthly):
+    code, output, errors = covest("smooth", monthly, "--forecast", 12, "--plot", "sales.png")
+    found = pd.read_csv(io.StringIO(output))
+    assert code == 0
+    assert list(found) == ["time", "mean", "std"]
+    assert found.time.tolist() == MONTHS.strftime("%Y-%m-%d").tolist()
+    assert np.abs(found["mean"] - SIGNAL).max() < 0.3
+    assert "DampedCosine" in errors
+    assert Path("sales.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_given_kernel_and_step(covest, monthly):
+    arguments = "--kernel", "matern32(scale=90)", "--fixed", "signal.scale"
+    code, output, _ = covest("fit", monthly, *arguments)
+    assert code == 0
+    assert re.search(r"Kernel: Matern32\(variance=[\d.]+, scale=90\)\nConverged", output)
+    assert covest("smooth", monthly, *arguments, "--step", 7, "-o", "out.csv")[:2] == (0, "")
+    assert pd.read_csv("out.csv").time[:2].tolist() == ["2001-01-01", "2001-01-08"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["smooth", "absent.csv"], "absent.csv: No such file"),
+        (["fit", "sales.csv", "--value", "price"], "no column 'price'.*'Date', 'Sales'"),
+        (["fit", "sales.csv", "--kernel", "Gauss"], "Unknown kernel 'Gauss'"),
+        (["fit", "sales.csv", "--kernel", "Matern32(variance=-1)"], "not negative"),
+        (["smooth", "sales.csv", "-o", "./sales.csv"], "would overwrite"),
+        (["smooth", "sales.csv", "-o", "no/such.csv"], "does not exist"),
+        (["smooth", "sales.csv", "--forecast", "soon"], "invalid int"),
+        (["smooth"], "required"),
+    ],
+)
+def test_a_failure_is_one_line(covest, monthly, arguments, message):
+    before = Path(monthly).read_bytes()
+    code, output, errors = covest(*arguments)
+    assert code != 0
+    assert output == ""
+    assert re.fullmatch(f"covest: error: .*{message}.*\n", errors)
+    assert Path(monthly).read_bytes() == before
+
+
+def test_demo(covest):
+    code, output, _ = covest("demo")
+    assert code == 0
+    ours, baseline = map(float, re.findall(r"([\d.]+) ppm", output))
+    written = pd.read_csv("covest_demo/co2.csv")
+    held_out = written[written.held_out == 1]
+    assert np.sqrt(np.mean((held_out["mean"] - held_out.observed) ** 2)) == pytest.approx(
+        ours, 0.01
+    )
+    assert ours < baseline
+    assert written["mean"].notna().all()
+    assert float(re.search(r"^learnt +([\d.]+)", output, re.M)[1]) == pytest.approx(0.7, abs=0.03)
+    assert {path.name for path in Path("covest_demo").glob("*.png")} == {"co2.png", "dropouts.png"}

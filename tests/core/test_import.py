@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from covest_jax._xla import allow_larger_fused_loops
+
+OPTION = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def test_the_library_loads_no_application_and_leaves_the_precision_alone():
+    script = (
+        "import sys, jax, covest_jax as cj; cj.fit, cj.Discrete, cj.simulate;"
+        "assert not jax.config.jax_enable_x64;"
+        "assert not {'pandas', 'matplotlib', 'covest_jax.cli'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("before", "keep", "after"),
+    [
+        ("--a=1", "0", f"--a=1 --xla_backend_extra_options={OPTION}=65536"),
+        ("--xla_backend_extra_options=b=2", "0", f"--xla_backend_extra_options={OPTION}=65536,b=2"),
+        (f"--xla_backend_extra_options={OPTION}=1", "0", f"--xla_backend_extra_options={OPTION}=1"),
+        ("--a=1", "1", "--a=1"),
+    ],
+)
+def test_the_users_xla_flags_are_kept(monkeypatch, before, keep, after):
+    monkeypatch.setenv("XLA_FLAGS", before)
+    monkeypatch.setenv("COVEST_KEEP_XLA_FLAGS", keep)
+    allow_larger_fused_loops()
+    assert os.environ["XLA_FLAGS"] == after

@@ -1,0 +1,73 @@
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import covest_jax as cj
+from covest_jax import kernels as k
+from tests.cases import VERBS, uneven_times
+from tests.estimators.transformations import assert_transformations, finite_differences, outputs
+from tests.oracle import assert_close
+
+Y = np.where(np.arange(14) % 5 == 3, np.nan, np.sin(np.arange(14.0)))
+
+
+def build(point):
+    variance, scale, noise, p, mean = point
+    return cj.Discrete(cj.Model(k.Matern32(variance, scale), cj.White(noise), p=p, mean=mean))
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_jit_vmap_and_grad_at_repeated_times_nan_and_both_ends_of_p(verb):
+    points = np.array([[1.3, 0.8, 0.2, p, 0.4] for p in (0.6, 0.0, 1.0)])
+    upper = [np.inf, np.inf, np.inf, 1, np.inf]
+    assert_transformations(build, points, verb, Y, uneven_times(), upper, **VERBS[verb])
+
+
+@pytest.mark.parametrize("trials", [(2, 3), (777,)])
+@pytest.mark.parametrize("gaps", ["same", "different"])
+def test_leading_axes_are_trials(trials, gaps):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(*trials, 14)) + Y
+    if gaps == "different":
+        y[-1, ..., 6] = np.nan
+    estimator = build([1.3, 0.8, 0.2, 0.7, 0.4])
+    together = outputs(estimator, "smooth", y, None).reshape(-1, 28)
+    for i in (0, 4, -1):
+        assert_close(together[i], outputs(estimator, "smooth", y.reshape(-1, 14)[i], None), 1e-12)
+
+
+def loops(jaxpr):
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "scan":
+            yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from loops(inner)
+
+
+def test_gains_are_computed_once_under_vmap_with_no_lapack_in_the_loop():
+    estimator = build([1.3, 0.8, 0.2, 0.7, 0.4])
+    traced = jax.make_jaxpr(jax.vmap(lambda y: estimator.filter(y, throw=False).mean))
+    jaxpr = traced(np.zeros((37, 14)))
+    batched = [any(37 in v.aval.shape for v in loop.outvars) for loop in loops(jaxpr.jaxpr)]
+    # Gains and means, for trials whose gaps differ and for those that share them.
+    assert sorted(batched) == [False, True, True, True]
+    assert not any(word in str(jaxpr) for word in ("cholesky", "lu[", "solve", "callback"))
+
+
+def test_forward_mode_and_second_derivatives():
+    def loss(point):
+        return build(point).log_likelihood(Y, uneven_times())
+
+    point = np.array([1.3, 0.8, 0.2, 0.7, 0.4])
+    slope = jax.jit(jax.grad(loss))
+    assert_close(jax.jit(jax.jacfwd(loss))(point), slope(point), 1e-10)
+    assert_close(jax.jit(jax.hessian(loss))(point), finite_differences(slope, point), 1e-6)
+
+
+def test_gradient_in_samples_and_times():
+    estimator, t = build([1.3, 0.8, 0.2, 0.7, 0.4]), np.arange(14.0) / 3
+    by_y, by_t = jax.jit(jax.grad(estimator.log_likelihood, (0, 1)))(Y, jnp.asarray(t))
+    assert_close(by_y, finite_differences(lambda y: estimator.log_likelihood(y, t), Y), 1e-6)
+    assert_close(by_t, finite_differences(lambda t: estimator.log_likelihood(Y, t), t), 1e-6)
