@@ -30,9 +30,8 @@ def varies(tree: Any) -> list[bool]:
 def take(tree: Tree, index: int | slice | Int[Array, "..."]) -> Tree:
     """The matrices at some of the times."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        leaf[index] if timed else leaf for leaf, timed in zip(leaves, varies(tree), strict=True)
-    )
+    pairs = zip(leaves, varies(tree), strict=True)
+    return jax.tree.unflatten(structure, [leaf[index] if timed else leaf for leaf, timed in pairs])
 
 
 def _carried(tree: Tree) -> Tree:
@@ -57,7 +56,7 @@ def scan(
     step: Callable[[Carry, Any], tuple[Carry, Any]],
     initial: Carry,
     inputs: Any,
-    length: int,
+    length: int | None = None,
     *,
     reverse: bool = False,
 ) -> tuple[Carry, Any]:
@@ -69,7 +68,7 @@ def scan(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def body(carry: Carry, current: list[Any]) -> tuple[Carry, Any]:
         merged = (old if new is None else new for old, new in zip(leaves, current, strict=True))
-        carry, output = step(carry, structure.unflatten(merged))
+        carry, output = step(carry, jax.tree.unflatten(structure, merged))
         return _carried(carry), output
 
     sliced = [leaf if moves else None for leaf, moves in zip(leaves, timed, strict=True)]

@@ -105,6 +105,10 @@ class Matrix(abc.ABC):
         array = self.array()
         return Dense((array + array.mT) / 2)
 
+    def mirror(self) -> "Matrix":
+        """Like `symmetric`, but only where that saves work."""
+        return self
+
     def diagonal(self) -> "Matrix":
         """The diagonal, as a column."""
         array = self.array()
@@ -126,7 +130,7 @@ class Matrix(abc.ABC):
 
     def sandwich(self, middle: "Matrix") -> "Matrix":
         """`self @ middle @ self.T`, for a symmetric `middle`."""
-        return (self @ (self @ middle).T).symmetric()
+        return (self @ (self @ middle).T).mirror()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -265,6 +269,9 @@ class Entries(Matrix):
         rows, size = self.rows, range(self.shape[0])
         return Entries([[rows[max(i, j)][min(i, j)] for j in size] for i in size], True)
 
+    def mirror(self) -> "Entries":
+        return self.symmetric()
+
     def diagonal(self) -> "Entries":
         return Entries([[row[i]] for i, row in enumerate(self.rows)])
 
@@ -277,5 +284,5 @@ class Entries(Matrix):
 
     def carried(self) -> "Entries":
         # The copy makes each entry an object of its own, so none is shared.
-        filled = self._combine(lambda entry: jnp.array(entry, float_type(), copy=True))
+        filled = self._combine(lambda entry: jax.lax.copy_p.bind(jnp.asarray(entry, float_type())))
         return filled.symmetric() if self.mirrored else filled

@@ -39,7 +39,7 @@ def as_floats(value: Any, name: str) -> Values:
     if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
         array: Any = jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        array = value.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(value.astype(np.float64), np.nan)
     else:
         array = _from_host(value, name)
     if array.dtype.kind == "c":

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from covest_jax.core.arrays import Values, as_floats, is_traced, namespace
+from covest_jax.core.arrays import Values, as_floats, is_traced, namespace, whole_number
 from covest_jax.core.faults import Check, Status, raise_known
 
 Range = Literal["real", "positive", "variance", "probability", "correlation", "level"]
@@ -57,6 +57,10 @@ def variance_field(**options: Any) -> Any:
 
 def scale_field(**options: Any) -> Any:
     return parameter("positive", "scale", **options)
+
+
+def count_field(name: str, **options: Any) -> Any:
+    return eqx.field(static=True, converter=lambda n: whole_number(n, name, 1), **options)
 
 
 def unnamed_field(**options: Any) -> Any:
@@ -128,7 +132,7 @@ def _range_check(named: Named) -> Check:
     inside = contains(named.value)
     if named.spec.range == "variance" and named.value.ndim >= 2:
         # Off the diagonal, a covariance may be negative.
-        off_diagonal = ~np.eye(*named.value.shape[-2:], dtype=bool)
+        off_diagonal = np.eye(named.value.shape[-2], named.value.shape[-1]) == 0
         inside = inside | (off_diagonal & xp.isfinite(named.value))
     culprit = xp.where(inside, -np.inf, named.value).max(initial=-np.inf)
     message = f"{named.name} must {requirement}, got {{}}."

@@ -16,10 +16,9 @@ from covest_jax.core.arrays import (
     float_type,
     is_traced,
     namespace,
-    whole_number,
 )
 from covest_jax.core.faults import Check, Status
-from covest_jax.core.parameters import Parameterized, parameter
+from covest_jax.core.parameters import Parameterized, count_field, parameter
 
 # Times are too coarse when rounding moves them by more than this part of a step.
 _COARSEST = 0.02
@@ -29,7 +28,7 @@ class Grid(Parameterized):
     """Evenly spaced times: step, 2·step, ..., length·step."""
 
     step: Scalar = parameter("positive", "setting")
-    length: int = eqx.field(static=True, converter=lambda n: whole_number(n, "length", 1))
+    length: int = count_field("length")
 
     @property
     def times(self) -> Float[Any, " N"]:
@@ -227,8 +226,8 @@ def interleave(timeline: Timeline, extra: Float[Any, " M"]) -> tuple[Timeline, I
     """
     if is_traced((timeline, extra)):
         own = timeline.clock.elapsed
-        joint = jnp.concatenate([own, extra - timeline.high - timeline.low])
-        order = jnp.argsort(joint, stable=True)
+        joint: Any = jnp.concatenate([own, extra - timeline.high - timeline.low])
+        order: Any = jnp.argsort(joint, stable=True)
         return Timeline(timeline.high, timeline.low, joint[order], None, len(joint)), order
     start = float(timeline.high) + float(timeline.low)
     if timeline.elapsed is None:

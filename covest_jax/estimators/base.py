@@ -2,35 +2,28 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from covest_jax.algebra import Matrix, take
+from covest_jax.algebra import take
 from covest_jax.core.arrays import traceable
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
 from covest_jax.core.times import Timeline, as_numbers, interleave
 from covest_jax.estimators import verbs
 from covest_jax.estimators.results import Estimate
-from covest_jax.estimators.trials import common_presence, map_trials
+from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, run_plan
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record
 from covest_jax.model.system import Schedule, discrete_system, schedule_of, timeline_checks
+from covest_jax.recursions import likelihood
 from covest_jax.recursions.forward import Filtered, Gains, run_forward
-from covest_jax.recursions.riccati import kalman_gains, log_density
-
-Samples: TypeAlias = Float[Array, "N m"]
-Presence: TypeAlias = Bool[Array, "N m"]
-# Given which samples exist, a plan does all it can without their values. It returns the
-# function that finishes one trial: a result of its own, one that such trials share, checks.
-Finish: TypeAlias = Callable[[Samples], tuple[Any, Any, list[Check]]]
-Plan: TypeAlias = Callable[[Presence], Finish]
+from covest_jax.recursions.riccati import kalman_gains
 
 
 class Estimator(Parameterized):
@@ -133,66 +126,49 @@ class Estimator(Parameterized):
 
     def _plan(self, schedule: Schedule, verb: verbs.Verb, entries: int) -> Plan:
         def plan(present: Presence) -> Finish:
-            gains, checks = self._gains(schedule, present, getattr(verb, "of_samples", False))
+            gains, checks = self._gains(schedule, present, verb.of_samples)
 
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
                 filtered, sample_checks = run_forward(gains, y)
-                return *moments_of(verb, filtered, entries), checks + sample_checks
+                return *self._moments(verb, filtered, entries), checks + sample_checks
 
             return finish
 
         return plan
 
-    def _likelihood_plan(self, schedule: Schedule) -> Plan:
-        def plan(present: Presence) -> Finish:
-            gains, checks = kalman_gains(discrete_system(self.model, schedule), present)
+    def _likelihood_plan(self, schedule: Schedule, many: bool) -> Plan:
+        system = discrete_system(self.model, schedule)
+
+        def for_one(present: Presence) -> Finish:
+            def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
+                value, checks = likelihood.log_likelihood(system, y, present)
+                return value, None, checks
+
+            return finish
+
+        def for_many(present: Presence) -> Finish:
+            gains, checks = kalman_gains(system, present)
 
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
                 filtered, sample_checks = run_forward(gains, y)
-                value = log_density(gains.links.precision, filtered.residuals).sum()
+                value = likelihood.log_density(gains.links.precision, filtered.residuals).sum()
                 return value, None, checks + sample_checks
 
             return finish
 
-        return plan
+        return for_many if many else for_one
 
-
-def moments_of(verb: verbs.Verb, filtered: Filtered, entries: int) -> tuple[Array, Array]:
-    def as_array(matrix: Matrix) -> Array:
-        return jnp.broadcast_to(matrix.array(), (entries, *matrix.shape))
-
-    mean, covariance = verb(filtered)
-    return as_array(mean)[..., 0], as_array(covariance)
-
-
-def run_plan(
-    plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, checks: list[Check]
-) -> tuple[Any, Any, Faults]:
-    """Carry out a plan for every trial."""
-
-    def reported(finish: Finish, samples: Samples) -> tuple[Any, Any, Faults]:
-        own, common, later_checks = finish(samples)
-        return own, common, Faults.of(checks + later_checks)
-
-    def together(present: Presence) -> tuple[Any, Any, Faults]:
-        finish = plan(present)
-        if y.ndim == 2:
-            return reported(finish, y)
-        own, faults = map_trials(lambda samples: reported(finish, samples)[::2], y)
-        common = finish(jnp.zeros(y.shape[-2:]))[1]
-        spread = lambda leaf: jnp.broadcast_to(leaf, y.shape[:-2] + leaf.shape)  # noqa: E731
-        return own, jax.tree.map(spread, common), faults
-
-    def apart() -> tuple[Any, Any, Faults]:
-        return map_trials(lambda samples: reported(plan(~jnp.isnan(samples)), samples), y)
-
-    if same_gaps is False:
-        return apart()
-    if same_gaps:
-        return together(~jnp.isnan(y.reshape(-1, *y.shape[-2:])[0]))
-    present, alike = common_presence(y)
-    # Without the checkpoint, a gradient would fill in the unused branch's intermediates.
-    return jax.lax.cond(alike, lambda: together(present), jax.checkpoint(apart))
+    def _moments(self, verb: verbs.Verb, filtered: Filtered, entries: int) -> tuple[Any, Any]:
+        """The mean, and the variance with the covariance, shaped as users get them."""
+        mean, covariance = (
+            jnp.broadcast_to(matrix.array(), (entries, *matrix.shape)) for matrix in verb(filtered)
+        )
+        # Rounding can leave the variance of a perfectly known value just below zero.
+        on_diagonal = np.eye(mean.shape[-2], dtype=bool)
+        covariance = jnp.where(on_diagonal & (covariance < 0), 0, covariance)
+        if self.model.sample_shape if verb.of_samples else self.model.signal.shape:
+            return mean[..., 0], (jnp.diagonal(covariance, axis1=-2, axis2=-1), covariance)
+        return mean[..., 0, 0], (covariance[..., 0, 0], None)
 
 
 def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
@@ -212,15 +188,8 @@ def _estimate(
         y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
         checks += all_time_checks(model, schedule.clock, schedule.steps)
     plan = estimator._plan(schedule, verb, verb.entries(length))
-    mean, covariance, faults = run_plan(plan, y, record.same_gaps, checks)
-    # Rounding can leave the variance of a perfectly known value just below zero.
-    on_diagonal = np.eye(mean.shape[-1], dtype=bool)
-    covariance = jnp.where(on_diagonal & (covariance < 0), 0, covariance)
-    if model.sample_shape if getattr(verb, "of_samples", False) else model.signal.shape:
-        variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
-        estimate = Estimate(mean, variance, covariance, faults.status)
-    else:
-        estimate = Estimate(mean[..., 0], covariance[..., 0, 0], None, faults.status)
+    mean, (variance, covariance), faults = run_plan(plan, y, record.same_gaps, checks)
+    estimate = Estimate(mean, variance, covariance, faults.status)
     return (estimate if throw else void(estimate, faults.index > 0)), faults
 
 
@@ -229,7 +198,8 @@ def _log_likelihood(
     estimator: Estimator, record: Record, throw: bool
 ) -> tuple[Float[Array, "*trials"], Faults]:
     model, timeline = estimator.model, record.timeline
+    y = _with_channels(model, record)
     checks = parameter_checks(estimator) + timeline_checks(model, timeline)
-    plan = estimator._likelihood_plan(schedule_of(model, timeline))
-    value, _, faults = run_plan(plan, _with_channels(model, record), record.same_gaps, checks)
+    plan = estimator._likelihood_plan(schedule_of(model, timeline), many=y.ndim > 2)
+    value, _, faults = run_plan(plan, y, record.same_gaps, checks)
     return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults

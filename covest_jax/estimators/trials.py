@@ -1,20 +1,24 @@
 """Running one trial's computation over many, with gains computed once where possible."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from covest_jax.core.faults import Check, Faults
+
+Samples: TypeAlias = Float[Array, "N m"]
+Presence: TypeAlias = Bool[Array, "N m"]
+# Given which samples exist, a plan does all it can without their values. It returns the
+# function that finishes one trial: a result of its own, one that such trials share, checks.
+Finish: TypeAlias = Callable[[Samples], tuple[Any, Any, list[Check]]]
+Plan: TypeAlias = Callable[[Presence], Finish]
+
 # Trials in one chunk stay in the cache while they are turned time-major and back.
-_CHUNK = 256
-
-
-def _chunk_size(trials: int) -> int:
-    """Prefer a divisor: a remainder would compile the whole computation again."""
-    sizes = range(_CHUNK, _CHUNK // 4, -1)
-    return next((size for size in sizes if trials % size == 0), _CHUNK)
+_CHUNK = 128
 
 
 def map_trials(function: Callable[[Any], Any], y: Float[Array, "*trials N m"]) -> Any:
@@ -22,11 +26,22 @@ def map_trials(function: Callable[[Any], Any], y: Float[Array, "*trials N m"]) -
     if not leading:
         return function(y)
     flat = y.reshape(-1, *y.shape[-2:])
-    if len(flat) <= 2 * _CHUNK:
-        results = jax.vmap(function)(flat)
-    else:
-        results = jax.lax.map(function, flat, batch_size=_chunk_size(len(flat)))
+    results = jax.vmap(function)(flat) if len(flat) <= 4 * _CHUNK else _in_chunks(function, flat)
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), results)
+
+
+def _in_chunks(function: Callable[[Any], Any], y: Float[Array, "trials N m"]) -> Any:
+    """Written in place, with a last chunk that overlaps; `lax.map` would copy and compile twice."""
+    batched = jax.jit(jax.vmap(function))
+
+    def fill(results: Any, start: Array) -> tuple[Any, None]:
+        chunk = batched(jax.lax.dynamic_slice_in_dim(y, start, _CHUNK))
+        place = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(place, results, chunk), None
+
+    shapes = jax.eval_shape(batched, y[:_CHUNK])
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(y), *leaf.shape[1:]), leaf.dtype), shapes)
+    return jax.lax.scan(fill, blank, jnp.arange(0, len(y), _CHUNK))[0]
 
 
 def _first_and_all_alike(masks: Bool[Array, "trials N m"]) -> tuple[Array, Array]:
@@ -48,9 +63,40 @@ def _(_size: int, batched: list[bool], mask: Array, alike: Array) -> Any:
     return _across_vmap(mask, alike), (False, False)
 
 
-def common_presence(y: Float[Array, "*trials N m"]) -> tuple[Bool[Array, "N m"], Bool[Array, ""]]:
+def _common_presence(y: Float[Array, "*trials N m"]) -> tuple[Bool[Array, "N m"], Bool[Array, ""]]:
     """Which samples the first trial has, and whether all trials have the same ones."""
     present = ~jnp.isnan(y)
     if y.ndim == 2:
         return _across_vmap(present, jnp.asarray(True))
     return _across_vmap(*_first_and_all_alike(present.reshape(-1, *y.shape[-2:])))
+
+
+def run_plan(
+    plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, checks: list[Check]
+) -> tuple[Any, Any, Faults]:
+    """Carry out a plan for every trial."""
+
+    def reported(finish: Finish, samples: Samples) -> tuple[Any, Any, Faults]:
+        own, common, later_checks = finish(samples)
+        return own, common, Faults.of(checks + later_checks)
+
+    def spread(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, y.shape[:-2] + leaf.shape)
+
+    def together(present: Presence) -> tuple[Any, Any, Faults]:
+        finish = plan(present)
+        if y.ndim == 2:
+            return reported(finish, y)
+        own, faults = map_trials(lambda samples: reported(finish, samples)[::2], y)
+        return own, jax.tree.map(spread, finish(jnp.zeros(y.shape[-2:]))[1]), faults
+
+    def apart() -> tuple[Any, Any, Faults]:
+        return map_trials(lambda samples: reported(plan(~jnp.isnan(samples)), samples), y)
+
+    if same_gaps is False:
+        return apart()
+    if same_gaps:
+        return together(~jnp.isnan(y.reshape(-1, *y.shape[-2:])[0]))
+    present, alike = _common_presence(y)
+    # Without the checkpoint, a gradient would fill in the unused branch's intermediates.
+    return jax.lax.cond(alike, lambda: together(present), jax.checkpoint(apart))

@@ -18,6 +18,10 @@ from covest_jax.recursions.smoothing import Moments
 
 
 class Verb(eqx.Module):
+    """With `of_samples`, it estimates y without its white noise, in place of x."""
+
+    of_samples: bool = eqx.field(static=True, default=False, kw_only=True)
+
     @abc.abstractmethod
     def __call__(self, filtered: Filtered) -> Moments: ...
 
@@ -35,10 +39,6 @@ class Filter(Verb):
 
 
 class Smooth(Verb):
-    """With `of_samples`, it estimates y without its white noise, in place of x."""
-
-    of_samples: bool = eqx.field(static=True, default=False)
-
     def __call__(self, filtered: Filtered) -> Moments:
         return smoothing.smooth(filtered)
 

@@ -36,7 +36,9 @@ def started_model(kernel: Kernel, omitted: Iterable[str], y: Series, t: Series) 
     found = [cycle.period for cycle in cycles(t, y, len(periods))] if periods else []
     fallback = (sizes.span / (i + 2) for i in range(len(periods)))
     chosen = dict(zip(periods, map(np.asarray, [*found, *fallback]), strict=False))
-    return jax.tree.structure(model).unflatten(chosen.get(n.name, n.value) for n in leaves)
+    return jax.tree.unflatten(
+        jax.tree.structure(model), [chosen.get(n.name, n.value) for n in leaves]
+    )
 
 
 def candidate_models(y: Series, t: Series) -> list[Model]:

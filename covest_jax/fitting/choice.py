@@ -44,8 +44,8 @@ def _children(kernel: Any, name: str) -> list[tuple[Kernel, str]]:
     return []
 
 
-def _own_size(kernel: Any, name: str) -> str | None:
-    return {Scaled: f"{name}.factor", Mixture: f"{name}.weights"}.get(type(kernel))
+def _own_size(kernel: Any, name: str) -> str:
+    return f"{name}.factor" if isinstance(kernel, Scaled) else f"{name}.weights"
 
 
 def _sizes(name: str, learnt: dict[str, Named]) -> list[str]:
@@ -70,8 +70,8 @@ def _repeated_sizes(kernel: Any, name: str, learnt: dict[str, Named]) -> Iterato
     if isinstance(kernel, StateSpace) and not kernel.shape and f"{name}.B" in learnt:
         yield f"{name}.C"
     if isinstance(kernel, Product) or f"{name}.weights" in learnt:
-        for _, child in scalable[isinstance(kernel, Product) :]:
-            yield from [size for size in _sizes(child, learnt) if not learnt[size].value.ndim][:1]
+        for _, part in scalable[isinstance(kernel, Product) :]:
+            yield from [size for size in _sizes(part, learnt) if not learnt[size].value.ndim][:1]
     for child in children:
         yield from _repeated_sizes(*child, learnt)
 

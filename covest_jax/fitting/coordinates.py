@@ -119,7 +119,7 @@ class Coordinates(eqx.Module):
         leaves, structure = jax.tree.flatten(self.template)
         for slot in self.slots:
             leaves[slot.leaf] = values[slot.name]
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def point(self, estimator: Estimator) -> Point:
         leaves, pairs = jax.tree.leaves(estimator), zip(self.slots, self.units, strict=True)

@@ -66,7 +66,7 @@ class Likelihood(Loss):
 class SquaredError(Loss):
     """A mean squared error, minimized through its logarithm."""
 
-    count: eqx.AbstractVar[Float[Any, ""]]
+    count: Float[Any, ""]
     scale_free = True
 
     @abc.abstractmethod
@@ -91,7 +91,6 @@ class TruthError(SquaredError):
     records: tuple[Record, ...]
     truths: tuple[Array, ...]
     verb: verbs.Verb
-    count: Float[Any, ""]
 
     name = "mean squared error"
 
@@ -111,7 +110,7 @@ class TruthError(SquaredError):
         count = np.asarray(sum(float(jnp.sum(~jnp.isnan(truth))) for truth in arrays))
         if not count:
             raise ValueError("truth holds only NaN, so there is no error to minimize.")
-        return TruthError(tuple(records), tuple(arrays), verb, count)
+        return TruthError(count, tuple(records), tuple(arrays), verb)
 
     def error(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
         estimates = (estimator.apply(self.verb, record).mean for record in self.records)
@@ -123,7 +122,6 @@ class Holdout(SquaredError):
 
     records: tuple[Record, ...]
     folds: tuple[Int[Any, " N"], ...]
-    count: Float[Any, ""]
 
     name = "held-out mean squared error"
     blind = True
@@ -132,7 +130,7 @@ class Holdout(SquaredError):
     def of(records: Sequence[Record]) -> "Holdout":
         shuffle = np.random.default_rng(0).permutation
         folds = tuple(shuffle(len(record.timeline)) % _FOLDS for record in records)
-        return Holdout(tuple(records), folds, sample_count(records))
+        return Holdout(sample_count(records), tuple(records), folds)
 
     def error(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
         def in_fold(fold: Array, record: Record, folds: Array) -> Array:

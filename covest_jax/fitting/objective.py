@@ -1,7 +1,7 @@
 """A loss as a function of unconstrained coordinates."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,7 +43,7 @@ class Objective(eqx.Module):
 
 @eqx.filter_jit
 def _evaluate(
-    objective: Objective, point: Float[Array, " k"], step: Int[Array, ""]
+    objective: Objective, point: Float[Any, " k"], step: Int[Any, ""]
 ) -> tuple[Array, Array, dict[str, Array]]:
     value, gradient = jax.value_and_grad(objective)(point, step)
     return value, gradient, objective.coordinates.values(point)

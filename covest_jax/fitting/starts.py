@@ -63,4 +63,4 @@ def from_data(tree: Tree, names: Iterable[str], sizes: Sizes, reach: float = 0.5
             value = sizes.variance
         return np.full(np.shape(named.value), value)
 
-    return jax.tree.structure(tree).unflatten([start(named) for named in leaves])
+    return jax.tree.unflatten(jax.tree.structure(tree), [start(named) for named in leaves])

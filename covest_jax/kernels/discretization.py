@@ -38,7 +38,7 @@ def _short_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Squa
         return (change * (step / order), (intensity + moved + moved.T) * (step / order)), None
 
     zero = jnp.zeros_like(F)
-    return jax.lax.scan(horner, (zero, zero), np.arange(_TAYLOR_TERMS, 0.0, -1))[0]
+    return jax.lax.scan(horner, (zero, zero), jnp.arange(_TAYLOR_TERMS, 0.0, -1))[0]
 
 
 def _doubled(change: Square, noise: Square) -> tuple[Square, Square]:
@@ -62,7 +62,7 @@ def _one_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square
         return jax.lax.cond(eqxi.unvmap_any(done < doublings), where_needed, lambda: pair), None
 
     start = _short_step(F, intensity, short)
-    change, noise = jax.lax.scan(double, start, np.arange(_MOST_DOUBLINGS))[0]
+    change, noise = jax.lax.scan(double, start, jnp.arange(_MOST_DOUBLINGS))[0]
     return jnp.eye(len(F)) + change, noise
 
 

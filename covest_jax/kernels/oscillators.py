@@ -3,15 +3,14 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Entries
-from covest_jax.core.arrays import Scalar, Values, whole_number
-from covest_jax.core.parameters import parameter, scale_field, variance_field
+from covest_jax.core.arrays import Scalar, Values
+from covest_jax.core.parameters import count_field, parameter, scale_field, variance_field
 from covest_jax.core.times import Clock
 from covest_jax.kernels.base import Kernel
 from covest_jax.kernels.block import Block
@@ -55,9 +54,7 @@ class Periodic(Kernel):
     variance: Scalar = variance_field(default=1.0)
     scale: Scalar = parameter("positive", default=1.0)
     period: Scalar = parameter("positive", "period", default=1.0)
-    harmonics: int = eqx.field(
-        static=True, default=6, converter=lambda n: whole_number(n, "harmonics", 1)
-    )
+    harmonics: int = count_field("harmonics", default=6)
 
     def _weights(self) -> Float[Array, " harmonics+1"]:
         # The weights are Bessel functions I_j(z). Their ratios obey a recursion that is
@@ -70,7 +67,7 @@ class Periodic(Kernel):
             ratio = z / (2 * order + z * above)
             return ratio, ratio
 
-        ratios = jax.lax.scan(descend, ratio, np.arange(1.0, top + 1), reverse=True)[1]
+        ratios = jax.lax.scan(descend, ratio, jnp.arange(1.0, top + 1), reverse=True)[1]
         weights = jnp.append(1.0, 2 * jnp.cumprod(ratios[: self.harmonics]))
         return self.variance * weights / weights.sum()
 

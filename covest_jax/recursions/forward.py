@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Dense, Entries, Form, Matrix, scan
+from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check, Status
 
 
@@ -45,13 +46,13 @@ def as_samples(y: Float[Array, "N m"], form: Form) -> Matrix:
     return form(Dense(jnp.where(jnp.isnan(y), 0, y)[..., None]))
 
 
-def sample_check(last_state: Matrix) -> Check:
+def sample_check(last_state: Values) -> Check:
     """An infinite sample spoils every later state, so the last one tells."""
     message = (
         "y holds an infinite sample, or one so large that the estimate overflows. "
         "Mark missing samples with NaN."
     )
-    return Check(~jnp.isfinite(last_state.sum()), Status.BAD_SAMPLE, message)
+    return Check(~jnp.isfinite(last_state), Status.BAD_SAMPLE, message)
 
 
 def run_forward(gains: Gains, y: Float[Array, "N m"]) -> tuple[Filtered, list[Check]]:
@@ -62,4 +63,4 @@ def run_forward(gains: Gains, y: Float[Array, "N m"]) -> tuple[Filtered, list[Ch
 
     inputs = gains.links, gains.output, gains.mean, as_samples(y, gains.form)
     last, (mean, residuals) = scan(step, gains.form.zeros(gains.size, 1), inputs, len(y))
-    return Filtered(gains, mean, residuals, len(y)), [sample_check(last)]
+    return Filtered(gains, mean, residuals, len(y)), [sample_check(last.sum())]

@@ -12,17 +12,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from covest_jax.algebra import Dense, Matrix, scan, select, whiten
+from covest_jax.algebra import Dense, Form, Matrix, scan, select, varies, whiten
 from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.faults import Check, Status
 from covest_jax.model.system import System
 from covest_jax.recursions.forward import Gains
 from covest_jax.recursions.links import KalmanLink
+from covest_jax.recursions.settling import STRETCH, scan_until_settled
 
 
 def predicted(system: System, covariance: Matrix, first: Bool[Array, ""]) -> Matrix:
     moved = system.transition.sandwich(covariance) + system.process_noise
-    return select(first, system.initial_variance, moved.symmetric())
+    return select(first, system.initial_variance, moved.mirror())
 
 
 def _innovation_variance(system: System, covariance: Matrix, u: Matrix) -> Matrix:
@@ -75,31 +76,27 @@ def breakdown_check(summary: Values) -> Check:
     return Check(~jnp.isfinite(summary), Status.BREAKDOWN, message)
 
 
-def kalman_gains(system: System, present: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
-    def step(carry: Any, inputs: tuple[System, Matrix]) -> tuple[Any, Any]:
-        (covariance, first), (now, present) = carry, inputs
-        covariance, link = updated(now, predicted(now, covariance, first), present)
-        # What the link copies from the system would be stored again for every step.
-        kept = link.observation if link.whitener is not None else None
-        link = link._replace(transition=None, offset=None, observation=kept)  # type: ignore[arg-type]
-        return (covariance, jnp.asarray(False)), (link, error_cross(now, covariance))
+def as_mask(present: Bool[Array, "N m"], form: Form) -> Matrix:
+    return form(Dense(present[..., None].astype(float)))
 
+
+def _gain_step(now: System, carry: Any, present: Matrix) -> tuple[Any, Any]:
+    covariance, link = updated(now, predicted(now, *carry), present)
+    # One channel's H is the system's own, and need not be stored for every step.
+    whitened = None if link.whitener is None else link.observation
+    outputs = link.whitener, whitened, link.gain, link.precision, error_cross(now, covariance)
+    return (covariance, jnp.asarray(False)), outputs
+
+
+def kalman_gains(system: System, present: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
     form = system.form
     start = form.zeros(system.size, system.size).symmetric(), jnp.asarray(True)
-    mask = form(Dense(present[..., None].astype(float)))
-    (last, _), (links, cross) = scan(step, start, (system, mask), len(present))
-    links = links._replace(transition=system.transition, offset=system.offset)
-    if links.observation is None:
-        links = links._replace(observation=system.observation)
+    if form.unrolled or any(varies(system)) or len(present) <= 4 * STRETCH:
+        inputs = system, as_mask(present, form)
+        (last, _), outputs = scan(lambda carry, x: _gain_step(x[0], carry, x[1]), start, inputs)
+    else:
+        (last, _), outputs = scan_until_settled(_gain_step, system, start, present)
+    whitener, whitened, gain, precision, cross = outputs
+    H = system.observation if whitened is None else whitened
+    links = KalmanLink(system.transition, system.offset, whitener, H, gain, precision)
     return Gains(links, cross, system.output, system.mean), [breakdown_check(last.sum())]
-
-
-def log_density(precision: Matrix, innovations: Matrix) -> Values:
-    """The Gaussian log-density of whitened innovations, for each time."""
-
-    def term(d: Array, e: Array) -> Array:
-        counted = d != 0
-        constant = jnp.where(counted, jnp.log(jnp.where(counted, d, 1)) - math.log(2 * math.pi), 0)
-        return (constant - d * e * e) / 2
-
-    return precision.map(term, innovations).sum()

@@ -1,0 +1,140 @@
+"""The log-likelihood of one series in a single loop, with its gradient in one more.
+
+The gradient comes from the smoother's adjoints: with λ and Λ for the samples still to
+come, the likelihood's derivative is λ in the state and (λλᵀ - Λ)/2 in its covariance.
+That is several times faster, to compile and to run, than differentiating the loop.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float
+
+from covest_jax.algebra import Matrix, scan, varies
+from covest_jax.core.arrays import Values
+from covest_jax.core.faults import Check
+from covest_jax.model.system import System
+from covest_jax.recursions.forward import as_samples, sample_check
+from covest_jax.recursions.riccati import as_mask, breakdown_check, predicted, updated
+
+# The likelihood, and sums of the last covariance and state, which show any fault.
+Outcome = tuple[Values, Values, Values]
+
+
+def log_density(precision: Matrix, innovations: Matrix) -> Values:
+    """The Gaussian log-density of whitened innovations, for each time."""
+
+    def term(d: Array, e: Array) -> Array:
+        counted = d != 0
+        normalizer = jnp.log(jnp.where(counted, d, 1)) - math.log(2 * math.pi)
+        return (jnp.where(counted, normalizer, 0) - d * e * e) / 2
+
+    return precision.map(term, innovations).sum()
+
+
+def _inner(a: Matrix, b: Matrix) -> Values:
+    return (a * b).sum()
+
+
+def _forward(system: System, samples: Matrix, mask: Matrix) -> tuple[Outcome, Any]:
+    """Also the covariance and state that enter each step."""
+
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (covariance, state, first), (now, sample, present) = carry, inputs
+        after, link = updated(now, predicted(now, covariance, first), present)
+        moved, innovation = link.advance(state, sample)
+        return (after, moved, jnp.asarray(False)), (log_density(link.precision, innovation), carry)
+
+    form, size = system.form, system.size
+    start = form.zeros(size, size).symmetric(), form.zeros(size, 1), jnp.asarray(True)
+    (covariance, state, _), (terms, entering) = scan(step, start, (system, samples, mask))
+    return (terms.sum(), covariance.sum(), state.sum()), entering
+
+
+def _backward_step(
+    now: System, sample: Matrix, present: Matrix, entering: Any, adjoints: Any
+) -> tuple[Any, Any]:
+    """The earlier adjoints, and the gradient in this step's system and sample."""
+    (covariance, state, first), (adjoint, information, _) = entering, adjoints
+    ahead, state_ahead = predicted(now, covariance, first), now.transition @ state
+    link = updated(now, ahead, present)[1]
+    H, whitener = link.observation, link.whitener
+    weight = link.precision * link.advance(state, sample)[1] - link.gain.T @ adjoint
+    spread = information @ link.gain
+    curvature = link.precision.as_diagonal() + link.gain.T @ spread
+    by_noise = (weight @ weight.T - curvature).scaled(0.5)
+    by_cross = adjoint @ weight.T + spread + H.T @ by_noise
+    adjoint = adjoint + H.T @ weight
+    half = H.T @ ((curvature @ H).scaled(0.5) - spread.T)
+    information = (information + half + half.T).mirror()
+    by_covariance = (adjoint @ adjoint.T - information).mirror()
+    if whitener is not None:
+        weight, by_cross = whitener.T @ weight, by_cross @ whitener
+        by_noise = whitener.T.sandwich(by_noise)
+    u = ahead @ now.observation.T
+    u = u if now.cross is None else u + now.cross
+    carried = (now.transition @ covariance).T
+
+    def first_order(varied: System, sample: Matrix) -> Values:
+        H = varied.observation
+        return (
+            _inner(weight, varied.offset + H @ state_ahead - sample)
+            + _inner(by_noise, H @ u + varied.noise)
+            + _inner(by_cross, ahead @ H.T)
+            + (0 if varied.cross is None else _inner(by_cross, varied.cross))
+            + _inner(adjoint, varied.transition @ state)
+            + _inner(by_covariance, varied.transition @ carried)
+            + jnp.where(first, 0, 0.5) * _inner(by_covariance, varied.process_noise)
+        )
+
+    pull = now.transition.T
+    earlier = pull @ adjoint, pull.sandwich(information).symmetric(), by_covariance
+    return earlier, jax.grad(first_order, (0, 1))(now, sample)
+
+
+@jax.custom_jvp
+def _likelihood(system: System, samples: Matrix, mask: Matrix) -> Outcome:
+    return _forward(system, samples, mask)[0]
+
+
+def _likelihood_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    system, samples, mask = primals
+    outcome, entering = _forward(system, samples, mask)
+    changes = jax.tree.leaves(tangents[:2], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
+    changed = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    timed = varies((system, samples))
+
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        adjoints, slopes = _backward_step(*inputs, carry[0])
+        slopes = jax.tree.leaves(slopes)
+        sums = {i: total + slopes[i] for i, total in carry[1].items()}
+        return (adjoints, sums), {i: slopes[i] for i in changed if timed[i]}
+
+    form, size = system.form, system.size
+    square = form.zeros(size, size).symmetric()
+    sums = {i: jnp.zeros_like(changes[i]) for i in changed if not timed[i]}
+    start = (form.zeros(size, 1), square, square), sums
+    inputs = system, samples, mask, entering
+    ((_, _, by_start), sums), each = scan(step, start, inputs, reverse=True)
+
+    def through_start(varied: System, _: Matrix) -> Values:
+        return _inner(by_start, varied.initial_variance) / 2
+
+    at_start = jax.tree.leaves(jax.grad(through_start, (0, 1))(system, samples))
+    slopes = {i: slope + at_start[i] for i, slope in sums.items()} | each
+    zero = jnp.zeros_like(outcome[0])
+    return outcome, (sum(((slopes[i] * changes[i]).sum() for i in changed), zero), zero, zero)
+
+
+_likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)
+
+
+def log_likelihood(
+    system: System, y: Float[Array, "N m"], present: Bool[Array, "N m"]
+) -> tuple[Values, list[Check]]:
+    form = system.form
+    value, covariance, state = _likelihood(system, as_samples(y, form), as_mask(present, form))
+    return value, [breakdown_check(covariance), sample_check(state)]
