@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from covest_jax.core.access import PathLike, atomically
 from covest_jax.core.times import Grid
 from covest_jax.estimators.results import Estimate
-from covest_jax.files.access import PathLike, atomically
 from covest_jax.fitting.result import FitResult
 
 _Z95 = 1.959964

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import covest_jax as cj
+from covest_jax.core.access import check_outputs
 from covest_jax.core.times import as_numbers
-from covest_jax.files.access import check_outputs
 from covest_jax.files.expressions import parse_kernel
 from covest_jax.files.series import Series, read_series, write_columns
 from covest_jax.fitting.automatic import candidate_models, started_model

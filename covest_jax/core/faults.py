@@ -47,7 +47,7 @@ _ADVICE = {
 
 
 class Check(NamedTuple):
-    """One condition. A `{}` in the message stands for the number `detail`."""
+    """One condition. Each `{}` in the message stands for a number of `detail`: one, or a pair."""
 
     failed: Bool[Any, ""]
     status: Status
@@ -56,7 +56,9 @@ class Check(NamedTuple):
 
 
 def _describe(message: str, detail: Any) -> str:
-    return message.replace("{}", f"{float(detail):.7g}")
+    for number in np.ravel(detail):
+        message = message.replace("{}", f"{float(number):.7g}", 1)
+    return message
 
 
 def raise_known(checks: Iterable[Check]) -> None:
@@ -70,15 +72,15 @@ class Faults(eqx.Module):
     """The first failed check of each trial, counted from 1; 0 when all passed."""
 
     index: Int[Array, "*trials"]
-    detail: Float[Array, "*trials"]
+    detail: Float[Array, "*trials 2"]
     kinds: tuple[tuple[Status, str], ...] = eqx.field(static=True)
 
     @staticmethod
     def of(checks: Sequence[Check]) -> "Faults":
-        index, detail = jnp.zeros((), jnp.int32), jnp.zeros((), float_type())
+        index, detail = jnp.zeros((), jnp.int32), jnp.zeros(2, float_type())
         for number, check in reversed(list(enumerate(checks, start=1))):
             index = jnp.where(check.failed, number, index)
-            detail = jnp.where(check.failed, check.detail, detail)
+            detail = jnp.where(check.failed, jnp.asarray(check.detail, float_type()), detail)
         kinds = tuple((check.status, check.message) for check in checks)
         return Faults(index, jax.lax.stop_gradient(detail), kinds)
 

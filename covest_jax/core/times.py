@@ -90,6 +90,16 @@ class Timeline(eqx.Module):
             return jnp.asarray(self.given_steps)
         return _differences(jnp.asarray(self.elapsed))
 
+    @property
+    def start(self) -> Scalar:
+        """One step before the first time; in float64 when it is concrete."""
+        xp = namespace(self)
+        high, low = (xp.asarray(part, float) for part in (self.high, self.low))
+        if self.elapsed is None:
+            return high + low
+        first = xp.asarray(self.elapsed[:2], float)
+        return high + low + first[0] - _differences(first)[0]
+
     def __len__(self) -> int:
         return self.length
 

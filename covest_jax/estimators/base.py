@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import take
-from covest_jax.core.arrays import traceable
+from covest_jax.core.arrays import Values, traceable
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
-from covest_jax.core.times import Timeline, as_numbers, interleave
+from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave
 from covest_jax.estimators import verbs
 from covest_jax.estimators.results import Estimate
 from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, run_plan
@@ -24,6 +25,7 @@ from covest_jax.model.system import Schedule, discrete_system, schedule_of, time
 from covest_jax.recursions import likelihood
 from covest_jax.recursions.forward import Filtered, Gains, run_forward
 from covest_jax.recursions.riccati import kalman_gains
+from covest_jax.recursions.two_times import error_covariances
 
 
 class Estimator(Parameterized):
@@ -47,15 +49,15 @@ class Estimator(Parameterized):
 
     def filter(self, y: Any, t: Any = None, **options: Any) -> Estimate:
         """Entry k is x(t_k) from samples 0 to k."""
-        return self._estimate(y, t, lambda _: verbs.Filter(), **options)
+        return self._estimate("filter", y, t, {}, **options)
 
     def smooth(self, y: Any, t: Any = None, **options: Any) -> Estimate:
         """Entry k is x(t_k) from all samples."""
-        return self._estimate(y, t, lambda _: verbs.Smooth(), **options)
+        return self._estimate("smooth", y, t, {}, **options)
 
     def fixed_lag(self, y: Any, t: Any = None, *, lag: Any, **options: Any) -> Estimate:
         """Entry k is x(t_k) from samples 0 to k + lag. Its cost does not grow with `lag`."""
-        return self._estimate(y, t, lambda _: verbs.FixedLag(lag), **options)
+        return self._estimate("fixed_lag", y, t, {"lag": lag}, **options)
 
     def fixed_point(
         self, y: Any, t: Any = None, *, index: Any, length: int | None = None, **options: Any
@@ -65,13 +67,11 @@ class Estimator(Parameterized):
         With `length` there are that many entries, those past the last sample repeat it,
         and `index` may be traced.
         """
-        return self._estimate(
-            y, t, lambda times: verbs.FixedPoint.of(index, length, len(times)), **options
-        )
+        return self._estimate("fixed_point", y, t, {"index": index, "length": length}, **options)
 
     def predict(self, y: Any, t: Any = None, *, at: Any, **options: Any) -> Estimate:
         """x at the times `at`, in any order, from all samples."""
-        return self._estimate(y, t, lambda times: self._prediction(times, at), **options)
+        return self._estimate("predict", y, t, {"at": at}, **options)
 
     def log_likelihood(
         self, y: Any, t: Any = None, *, throw: bool | None = None
@@ -84,6 +84,33 @@ class Estimator(Parameterized):
         value, faults = _log_likelihood(traceable(self), as_record(self.model, y, t), throw)
         return raise_faults(value, faults) if throw else value
 
+    def impulse_response(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
+        """Entry s is h(t_index, t_s, t_last): the weight of sample s in the smoothed x(t_index).
+
+        The shape is (N,), then (n,) for a vector signal and (m,) with channels. `last` is
+        the last sample used; by default, all are. For a continuous estimator, the weight
+        is per unit time.
+        """
+        return self._at_two_times(_impulse_response, t, index, last)
+
+    def error_covariance(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
+        """Entry s is P(t_index, t_s, t_last): the covariance of the smoother's errors there.
+
+        The shape is (N,), or (N, n, n) for a vector signal.
+        """
+        return self._at_two_times(_error_covariance, t, index, last)
+
+    def _at_two_times(self, compute: Callable[..., Any], t: Any, index: Any, last: Any) -> Array:
+        if not self.linear:
+            raise TypeError(f"{type(self).__name__} is not linear: its weights depend on y.")
+        timeline = as_timeline(t)
+        self.model.check_length(len(timeline))
+        points = [
+            verbs.FixedPoint.of(i, 1, len(timeline)) for i in (index, -1 if last is None else last)
+        ]
+        result, faults = compute(traceable(self), timeline, *points)
+        return raise_faults(result, faults) if self.throw else void(result, faults.index > 0)
+
     def validate(self) -> None:
         if not isinstance(self.model, Model):
             raise TypeError(
@@ -94,39 +121,75 @@ class Estimator(Parameterized):
     def apply(self, verb: verbs.Verb, record: Record, *, throw: bool | None = None) -> Estimate:
         """Run a verb that is given as data, as `fit` and the studies do."""
         throw = self.throw if throw is None else throw
-        estimate, faults = _estimate(traceable(self), record, verb, throw)
+        estimate, faults = estimate_with_faults(traceable(self), record, verb, throw)
         return raise_faults(estimate, faults) if throw else estimate
 
+    def verb(self, name: str, timeline: Timeline, **arguments: Any) -> verbs.Verb:
+        """A verb with its arguments, as data for `apply`."""
+        needed = {"fixed_lag": {"lag"}, "fixed_point": {"index"}, "predict": {"at"}}.get(
+            name, set()
+        )
+        if name not in ("filter", "smooth") and not needed:
+            raise ValueError(
+                f"verb must be filter, smooth, fixed_lag, fixed_point or predict, got {name!r}."
+            )
+        if set(arguments) - ({"length"} if name == "fixed_point" else set()) != needed:
+            wanted = f"needs `{needed.pop()}`" if needed else "takes no options"
+            raise ValueError(f"The verb {name} {wanted}, got {sorted(arguments) or 'none'}.")
+        if name == "predict":
+            queries = as_numbers(arguments["at"], "at")
+            if queries.ndim > 1:
+                raise ValueError(f"at must be a 1-D array of times, got shape {queries.shape}.")
+            return self._prediction(timeline, queries.reshape(-1))
+        if name == "fixed_point":
+            return verbs.FixedPoint.of(arguments["index"], arguments.get("length"), len(timeline))
+        kinds: Any = {"filter": verbs.Filter, "smooth": verbs.Smooth, "fixed_lag": verbs.FixedLag}
+        return kinds[name](**arguments)
+
+    @property
+    def estimates_received(self) -> bool:
+        """Whether the estimates are of U·x, in place of x."""
+        return False
+
     def _estimate(
-        self, y: Any, t: Any, verb: Callable[[Timeline], verbs.Verb], *, throw: bool | None = None
+        self,
+        verb: str,
+        y: Any,
+        t: Any,
+        arguments: dict[str, Any],
+        *,
+        throw: bool | None = None,
+        **inputs: Any,
     ) -> Estimate:
-        record = as_record(self.model, y, t)
-        return self.apply(verb(record.timeline), record, throw=throw)
+        record = self._record(y, t, **inputs)
+        return self.apply(self.verb(verb, record.timeline, **arguments), record, throw=throw)
+
+    def _record(self, y: Any, t: Any) -> Record:
+        return as_record(self.model, y, t)
+
+    def _response_unit(self, timeline: Timeline) -> Values:
+        """What a sample's weight is divided by, to give the impulse response."""
+        return jnp.ones(())
 
     @abc.abstractmethod
     def _gains(
-        self, schedule: Schedule, present: Presence, of_samples: bool = False
+        self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]: ...
 
     def _schedule(self, timeline: Timeline) -> tuple[Schedule, list[Check]]:
         checks = parameter_checks(self) + timeline_checks(self.model, timeline)
         return schedule_of(self.model, timeline), checks
 
-    def _prediction(self, timeline: Timeline, at: Any) -> verbs.Predict:
-        queries = as_numbers(at, "at")
-        if queries.ndim > 1:
-            raise ValueError(f"at must be a 1-D array of times, got shape {queries.shape}.")
-        return verbs.Predict(*interleave(timeline, queries.reshape(-1)), queries.size)
+    def _prediction(self, timeline: Timeline, queries: Values) -> verbs.Predict:
+        return verbs.Predict(*interleave(timeline, queries), len(queries))
 
     def _with_queries(self, schedule: Schedule, verb: verbs.Predict) -> tuple[Schedule, Array]:
         """The schedule of the joint timeline, and the sample that each of its times uses."""
-        source = jnp.minimum(verb.order, schedule.length - 1)
-        sampling, sampled = take(schedule.sampling, source), verb.order < schedule.length
-        return Schedule(verb.joint.clock, verb.joint.steps, sampling, sampled), source
+        return verb.schedule(schedule)
 
     def _plan(self, schedule: Schedule, verb: verbs.Verb, entries: int) -> Plan:
         def plan(present: Presence) -> Finish:
-            gains, checks = self._gains(schedule, present, verb.of_samples)
+            gains, checks = self._gains(schedule, present, verb)
 
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
                 filtered, sample_checks = run_forward(gains, y)
@@ -172,11 +235,12 @@ class Estimator(Parameterized):
 
 
 def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
-    return record.y if model.sample_shape else record.y[..., None]
+    y = record.y if model.sample_shape else record.y[..., None]
+    return y if record.extra is None else jnp.concatenate([y, record.extra], -1)
 
 
 @eqx.filter_jit
-def _estimate(
+def estimate_with_faults(
     estimator: Estimator, record: Record, verb: verbs.Verb, throw: bool
 ) -> tuple[Estimate, Faults]:
     model, length = estimator.model, len(record.timeline)
@@ -203,3 +267,38 @@ def _log_likelihood(
     plan = estimator._likelihood_plan(schedule_of(model, timeline), many=y.ndim > 2)
     value, _, faults = run_plan(plan, y, record.same_gaps, checks)
     return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults
+
+
+def _gains_until(
+    estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
+) -> tuple[Gains, Faults]:
+    length, (schedule, checks) = len(timeline), estimator._schedule(timeline)
+    used = jnp.arange(length)[:, None] <= last.index % length
+    present = jnp.broadcast_to(used, (length, estimator.model.channels))
+    gains, more = estimator._gains(schedule, present, verbs.Smooth())
+    return gains, Faults.of(checks + point.checks(length) + last.checks(length) + more)
+
+
+@eqx.filter_jit
+def _impulse_response(
+    estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
+) -> tuple[Array, Faults]:
+    model, length = estimator.model, len(timeline)
+    gains, faults = _gains_until(estimator, timeline, point, last)
+
+    def estimate(y: Samples) -> Array:
+        means = verbs.Smooth()(run_forward(gains, y)[0])[0]
+        return take(means, point.index % length).array()[:, 0]
+
+    weights = jax.jacrev(estimate)(jnp.zeros((length, model.channels))).swapaxes(0, 1)
+    weights = weights / estimator._response_unit(timeline)[..., None, None]
+    return weights.reshape(length, *model.signal.shape, *model.sample_shape), faults
+
+
+@eqx.filter_jit
+def _error_covariance(
+    estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
+) -> tuple[Array, Faults]:
+    gains, faults = _gains_until(estimator, timeline, point, last)
+    result = error_covariances(gains, point.index % len(timeline), len(timeline))
+    return result.reshape(len(timeline), *2 * estimator.model.signal.shape), faults

@@ -1,7 +1,9 @@
 """The least-squares estimator from samples."""
 
 from covest_jax.core.faults import Check
-from covest_jax.estimators.base import Estimator, Presence
+from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.trials import Presence
+from covest_jax.estimators.verbs import Verb
 from covest_jax.model.system import Schedule, discrete_system
 from covest_jax.recursions.forward import Gains
 from covest_jax.recursions.riccati import kalman_gains
@@ -15,6 +17,8 @@ class Discrete(Estimator):
     """
 
     def _gains(
-        self, schedule: Schedule, present: Presence, of_samples: bool = False
+        self, schedule: Schedule, present: Presence, verb: Verb
     ) -> tuple[Gains, list[Check]]:
-        return kalman_gains(discrete_system(self.model, schedule, of_samples=of_samples), present)
+        return kalman_gains(
+            discrete_system(self.model, schedule, of_samples=verb.of_samples), present
+        )

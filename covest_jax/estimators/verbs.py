@@ -12,6 +12,7 @@ from covest_jax.algebra import take
 from covest_jax.core.arrays import is_traced, whole_number
 from covest_jax.core.faults import Check, Status
 from covest_jax.core.times import Timeline
+from covest_jax.model.system import Schedule
 from covest_jax.recursions import smoothing
 from covest_jax.recursions.forward import Filtered
 from covest_jax.recursions.smoothing import Moments
@@ -103,6 +104,12 @@ class Predict(Verb):
         positions = jnp.arange(len(self.order))
         return jnp.zeros_like(positions).at[self.order].set(positions, unique_indices=True)
 
+    def schedule(self, own: Schedule) -> tuple[Schedule, Int[Array, " joint"]]:
+        """The joint timeline's, in which queries have no sample, and each time's sample."""
+        source = jnp.minimum(self.order, own.length - 1)
+        sampling, sampled = take(own.sampling, source), jnp.asarray(self.order < own.length)
+        return Schedule(self.joint.clock, self.joint.steps, sampling, sampled), source
+
     def __call__(self, filtered: Filtered) -> Moments:
         return take(smoothing.smooth(filtered), self.places[len(self.order) - self.count :])
 
@@ -112,12 +119,3 @@ class Predict(Verb):
     def checks(self, length: int) -> list[Check]:
         finite = jnp.isfinite(self.joint.clock.elapsed).all()
         return [Check(~finite, Status.BAD_TIMES, "The times in `at` must be finite.")]
-
-
-def named(verb: str, *, lag: int | None = None) -> Verb:
-    """One of the verbs that give an estimate for each sample."""
-    if (verb == "fixed_lag") != (lag is not None):
-        raise ValueError("verb='fixed_lag' needs `lag`, and no other verb takes it.")
-    if verb not in ("filter", "smooth", "fixed_lag"):
-        raise ValueError(f"verb must be 'filter', 'smooth' or 'fixed_lag', got {verb!r}.")
-    return FixedLag(lag) if verb == "fixed_lag" else Filter() if verb == "filter" else Smooth()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from covest_jax.files.access import PathLike, read_bytes
+from covest_jax.core.access import PathLike, read_bytes
 from covest_jax.files.cells import Column, kind_of
 
 LARGEST_TABLE = 256 * 2**20

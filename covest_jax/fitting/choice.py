@@ -9,6 +9,7 @@ import numpy as np
 from covest_jax.core.parameters import Named, named_leaves
 from covest_jax.estimators.base import Estimator
 from covest_jax.kernels import Kernel, Mixture, Product, Scaled, StateSpace, Sum
+from covest_jax.model.noise import Correlated
 
 Names = str | Iterable[str] | None
 
@@ -37,7 +38,7 @@ def _matching(given: Names, known: dict[str, Named], argument: str) -> list[str]
 
 
 def _children(kernel: Any, name: str) -> list[tuple[Kernel, str]]:
-    if isinstance(kernel, Scaled):
+    if isinstance(kernel, Scaled | Correlated):
         return [(kernel.kernel, name)]
     if isinstance(kernel, Sum | Product | Mixture):
         return [(part, f"{name}.{i}") for i, part in enumerate(kernel.parts)]

@@ -66,7 +66,7 @@ class Slot(NamedTuple):
         if self.kind == "inverse":
             return np.maximum(unit / value, _MARGIN).ravel()
         if self.kind == "tanh":
-            return np.arctanh(np.clip(value, -1 + 1e-12, 1 - 1e-12)).ravel()
+            return np.arctanh(np.where(abs(value) == 1, value * (1 - _MARGIN), value)).ravel()
         if self.kind == "logit":
             inside = np.where(value == 1, 1 - _MARGIN, np.where(value == 0, _MARGIN, value))
             return np.log(inside / (1 - inside)).ravel()

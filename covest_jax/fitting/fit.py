@@ -68,7 +68,10 @@ def fit(
     with jax.enable_x64(True):
         quiet = traceable(dataclasses.replace(estimator, throw=False))
         records = [_record(quiet, y, t)]
-        measure = _loss(loss, quiet, records, t, truth, verbs.named(verb, lag=lag))
+        if verb not in ("filter", "smooth", "fixed_lag"):
+            raise ValueError(f"verb must be 'filter', 'smooth' or 'fixed_lag', got {verb!r}.")
+        measured = quiet.verb(verb, records[0].timeline, **({} if lag is None else {"lag": lag}))
+        measure = _loss(loss, quiet, records, t, truth, measured)
         choice = choose(quiet, learn, fixed, blind=measure.blind, scale_free=measure.scale_free)
         sizes = Sizes.of(records[0], bool(quiet.model.sample_shape))
         coordinates = Coordinates.of(quiet, choice.learnt, np.sqrt(sizes.variance))

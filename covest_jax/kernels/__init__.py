@@ -5,6 +5,7 @@ from covest_jax.kernels.base import Kernel, Product, Scaled, Sum
 from covest_jax.kernels.matern import Exponential, Matern32, Matern52
 from covest_jax.kernels.mixture import Mixture
 from covest_jax.kernels.oscillators import SHO, DampedCosine, Periodic
+from covest_jax.kernels.realization import Realization, realize
 from covest_jax.kernels.semi_degenerate import SemiDegenerate
 from covest_jax.kernels.state_space import StateSpace
 from covest_jax.kernels.stationary import Constant, Stationary
@@ -22,6 +23,7 @@ __all__ = [
     "Mixture",
     "Periodic",
     "Product",
+    "Realization",
     "Scaled",
     "SemiDegenerate",
     "StateSpace",
@@ -29,4 +31,5 @@ __all__ = [
     "Sum",
     "Wiener",
     "parameter",
+    "realize",
 ]

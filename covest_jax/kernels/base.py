@@ -37,13 +37,26 @@ class Kernel(Parameterized):
         """The shape of the signal at one time: () or (n,)."""
         return ()
 
+    @property
+    def start(self) -> float | None:
+        """The time before which this kernel, leaving aside those inside it, is undefined."""
+        return None
+
     @abc.abstractmethod
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         """The state-space form at the clock's times, each reached by a `step`."""
 
     def time_checks(self, clock: Clock, step: Values) -> list[Check]:
         """Conditions on the times, for this kernel but not those inside it."""
-        return []
+        if self.start is None:
+            return []
+        earliest = clock.since(self.start).min()
+        slack = 8 * epsilon() * jnp.abs(jnp.asarray(clock.elapsed)).max()
+        message = (
+            f"{type(self).__name__} starts at its origin, {self.start:g}, but is needed {{}} "
+            "earlier. Give it an earlier `origin`."
+        )
+        return [Check(earliest < -slack, Status.BAD_TIMES, message, -earliest)]
 
     def __call__(self, t: Any, s: Any) -> Float[Array, "..."]:
         """E[x(t) x(s)ᵀ], of shape `t.shape + s.shape`, plus (n, n) for a vector."""
@@ -88,17 +101,6 @@ def all_time_checks(tree: Any, clock: Clock, step: Values) -> list[Check]:
     """The conditions on the times of every kernel in `tree`."""
     kernels = (named.value for named in named_modules(tree))
     return [c for k in kernels if isinstance(k, Kernel) for c in k.time_checks(clock, step)]
-
-
-def origin_check(name: str, clock: Clock, origin: float) -> Check:
-    """Refuse times before `origin`, allowing for the rounding of a subtraction."""
-    earliest = clock.since(origin).min()
-    slack = 8 * epsilon() * jnp.abs(jnp.asarray(clock.elapsed)).max()
-    message = (
-        f"{name} starts at its origin, {origin:g}, but is needed {{}} earlier. "
-        "Give it an earlier `origin`."
-    )
-    return Check(earliest < -slack, Status.BAD_TIMES, message, -earliest)
 
 
 @eqx.filter_jit

@@ -1,8 +1,9 @@
 """The state-space form that a kernel hands to the recursions."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from covest_jax.algebra import Matrix, kron, row_kron
+from covest_jax.algebra import Form, Matrix, block_diagonal, kron, row_kron, side_by_side
 
 
 class Block(NamedTuple):
@@ -55,3 +56,18 @@ class Block(NamedTuple):
             return product
         whole = row_kron(self.state_with_output.T, other.state_with_output.T).T
         return product._replace(cross=whole - product.state_with_output)
+
+
+def merged(blocks: Sequence[Block], form: Form) -> Block:
+    """The one block of a sum of blocks."""
+    cross = None
+    if any(block.cross is not None for block in blocks):
+        pieces = [form.zeros(*b.output.shape) if b.cross is None else b.cross.T for b in blocks]
+        cross = form(side_by_side(pieces).T)
+    return Block(
+        block_diagonal([block.transition for block in blocks], form),
+        block_diagonal([block.process_noise for block in blocks], form),
+        block_diagonal([block.variance for block in blocks], form),
+        form(side_by_side([block.output for block in blocks])),
+        cross,
+    )

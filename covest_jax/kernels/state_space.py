@@ -9,7 +9,7 @@ from covest_jax.core.arrays import Values, is_traced
 from covest_jax.core.faults import Check, Status, raise_known
 from covest_jax.core.parameters import covariance_check, parameter
 from covest_jax.core.times import Clock, as_origin
-from covest_jax.kernels.base import Kernel, origin_check
+from covest_jax.kernels.base import Kernel
 from covest_jax.kernels.block import Block
 from covest_jax.kernels.discretization import discretize, stationary_variance
 
@@ -68,33 +68,19 @@ class StateSpace(Kernel):
         )
         return [Check(~stable, Status.BAD_PARAMETER, message)]
 
-    def time_checks(self, clock: Clock, step: Values) -> list[Check]:
-        if self.initial_variance is None:
-            return []
-        return [origin_check("StateSpace", clock, self.origin)]
+    @property
+    def start(self) -> float | None:
+        return None if self.initial_variance is None else self.origin
 
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         F, B = jnp.asarray(self.F), jnp.asarray(self.B).reshape(len(self.F), -1)
-        start = self.initial_variance
-        if start is not None and start.ndim < 2:
-            start = start * jnp.eye(len(F))
-        age = clock.since(self.origin)
-        return [linear_block(F, B @ B.T, self.C, step, start, age)]
-
-
-def linear_block(
-    F: Values,
-    intensity: Values,
-    output: Values,
-    step: Values,
-    initial_variance: Values | None = None,
-    age: Values = 0.0,
-) -> Block:
-    """The block of a linear equation that is stationary, or started `age` ago."""
-    if initial_variance is None:
-        variance = as_matrix(stationary_variance(F, intensity)[0])
-    else:
-        carried, gained = discretize(F, intensity, jnp.where(age < 0, 0, age))
-        variance = Dense(carried).sandwich(Dense(initial_variance)) + Dense(gained)
-    transition, noise = discretize(F, intensity, step)
-    return Block(Dense(transition), Dense(noise), variance, as_matrix(output))
+        intensity, initial = B @ B.T, self.initial_variance
+        if initial is None:
+            variance = as_matrix(stationary_variance(F, intensity)[0])
+        else:
+            initial = initial if initial.ndim == 2 else initial * jnp.eye(len(F))
+            age = clock.since(self.origin)
+            carried, gained = discretize(F, intensity, jnp.where(age < 0, 0, age))
+            variance = Dense(carried).sandwich(Dense(initial)) + Dense(gained)
+        transition, noise = discretize(F, intensity, step)
+        return [Block(Dense(transition), Dense(noise), variance, as_matrix(self.C))]

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 
 from covest_jax.algebra import Entries, Matrix
 from covest_jax.core.arrays import Scalar, Values
-from covest_jax.core.faults import Check
 from covest_jax.core.parameters import variance_field
 from covest_jax.core.times import Clock, as_origin
-from covest_jax.kernels.base import Kernel, origin_check
+from covest_jax.kernels.base import Kernel
 from covest_jax.kernels.block import Block
 
 
@@ -29,8 +28,9 @@ class _Walk(Kernel):
         first = Entries([[1] + [0] * (transition.shape[0] - 1)])
         return [Block(transition, gained, variance, first).scaled(self.intensity)]
 
-    def time_checks(self, clock: Clock, step: Values) -> list[Check]:
-        return [origin_check(type(self).__name__, clock, self.origin)]
+    @property
+    def start(self) -> float:
+        return self.origin
 
 
 class Wiener(_Walk):

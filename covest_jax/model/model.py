@@ -7,7 +7,7 @@ import equinox as eqx
 from covest_jax.core.arrays import Values
 from covest_jax.core.parameters import Parameterized, parameter
 from covest_jax.kernels import Kernel
-from covest_jax.model.noise import White
+from covest_jax.model.noise import Correlated, White
 
 
 def _as_white(noise: Any) -> White:
@@ -26,7 +26,7 @@ class Model(Parameterized):
         signal: the kernel of x.
         noise: the white noise.
         colored: the kernel of the colored noise. A scalar kernel gives each channel an
-            independent copy.
+            independent copy. It is independent of the signal, unless it is `Correlated`.
         p: one probability, or one per sample.
         mean: the mean of x: one number, or one for each of its components.
         observation: H, of shape (m, n) or (N, m, n); by default the identity.
@@ -34,7 +34,7 @@ class Model(Parameterized):
 
     signal: Kernel
     noise: White = eqx.field(converter=_as_white)
-    colored: Kernel | None = None
+    colored: Kernel | Correlated | None = None
     p: Values = parameter("probability", scalar=False, default=1.0)
     mean: Values = parameter(scalar=False, default=0.0)
     observation: Values | None = parameter(scalar=False, default=None)
@@ -68,8 +68,8 @@ class Model(Parameterized):
     def validate(self) -> None:
         if not isinstance(self.signal, Kernel):
             raise TypeError(f"signal must be a kernel, such as Matern32(), got {self.signal!r}.")
-        if not isinstance(self.colored, Kernel | None):
-            raise TypeError(f"colored must be a kernel or None, got {self.colored!r}.")
+        if not isinstance(self.colored, Kernel | Correlated | None):
+            raise TypeError(f"colored must be a kernel, Correlated or None, got {self.colored!r}.")
         n, H = self.outputs, self.observation
         if H is not None and (H.ndim not in (2, 3) or H.shape[-1] != n):
             raise ValueError(f"observation must have shape (m, {n}) or (N, m, {n}), got {H.shape}.")

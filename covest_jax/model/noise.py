@@ -1,8 +1,15 @@
 """The noises that are added to the signal."""
 
-from covest_jax.core.arrays import Values, is_traced
+from covest_jax.core.arrays import Scalar, Values, is_traced
 from covest_jax.core.faults import Check, raise_known
-from covest_jax.core.parameters import Parameterized, covariance_check, variance_field
+from covest_jax.core.parameters import (
+    Parameterized,
+    covariance_check,
+    parameter,
+    unnamed_field,
+    variance_field,
+)
+from covest_jax.kernels import Kernel
 
 
 class White(Parameterized):
@@ -33,3 +40,26 @@ class White(Parameterized):
 
     def checks(self) -> list[Check]:
         return [covariance_check(self.level, "The noise")] if self.level.ndim > 1 else []
+
+
+class Correlated(Parameterized):
+    """Colored noise whose driving white noise is correlated with the signal's.
+
+    Where a kernel has several driving noises, as a sum does, `correlation` applies to their
+    normalized sum. The correlation has always held, or holds from the latest origin on.
+
+    Args:
+        kernel: the noise's own covariance, with one output for each channel.
+        correlation: between -1 and 1.
+    """
+
+    kernel: Kernel = unnamed_field()
+    correlation: Scalar = parameter("correlation")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.kernel.shape or (1,)
+
+    def validate(self) -> None:
+        if not isinstance(self.kernel, Kernel):
+            raise TypeError(f"Correlated takes a kernel, got {self.kernel!r}.")

@@ -20,6 +20,7 @@ class Record(eqx.Module):
     y: Float[Any, "*trials N"] | Float[Any, "*trials N m"]
     timeline: Timeline
     same_gaps: bool | None = eqx.field(static=True)
+    extra: Float[Any, "*trials N k"] | None = None  # further inputs, as more channels
 
 
 def as_record(model: Model, y: Any, t: Any) -> Record:

@@ -1,6 +1,5 @@
 """A model on given times, as the matrices that the recursions take."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from covest_jax.algebra import (
     Entries,
     Form,
     Matrix,
-    block_diagonal,
     form_for,
     side_by_side,
     take,
@@ -21,8 +19,10 @@ from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check, Status
 from covest_jax.core.times import Clock, Timeline
 from covest_jax.kernels.base import all_time_checks
-from covest_jax.kernels.block import Block
+from covest_jax.kernels.block import Block, merged
+from covest_jax.model.correlation import correlated_block
 from covest_jax.model.model import Model
+from covest_jax.model.noise import Correlated
 
 
 class Sampling(NamedTuple):
@@ -106,6 +106,8 @@ def timeline_checks(model: Model, timeline: Timeline) -> list[Check]:
 def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
     """The blocks of the signal stacked on the colored noise, if there is any."""
     n, m = model.outputs, model.channels
+    if isinstance(model.colored, Correlated):
+        return [correlated_block(model.signal, model.colored, clock, step)]
     signal = model.signal.blocks(clock, step)
     if model.colored is None:
         return signal
@@ -118,25 +120,34 @@ def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
     ]
 
 
-def merged(blocks: Sequence[Block], form: Form) -> Block:
-    """The one block of a sum of blocks."""
-    cross = None
-    if any(block.cross is not None for block in blocks):
-        pieces = [form.zeros(*b.output.shape) if b.cross is None else b.cross.T for b in blocks]
-        cross = form(side_by_side(pieces).T)
-    return Block(
-        block_diagonal([block.transition for block in blocks], form),
-        block_diagonal([block.process_noise for block in blocks], form),
-        block_diagonal([block.variance for block in blocks], form),
-        form(side_by_side([block.output for block in blocks])),
-        cross,
-    )
-
-
 def joint_block(model: Model, clock: Clock, step: Values) -> Block:
     blocks = joint_blocks(model, clock, step)
     size = sum(block.size for block in blocks)
     return merged(blocks, form_for(size, model.channels, model.outputs))
+
+
+def _form_of(joint: Block) -> Form:
+    return Form(isinstance(joint.transition, Entries))
+
+
+def _signal_part(model: Model, joint: Block) -> Block:
+    n, width = model.outputs, joint.output.shape[0]
+    return joint if width == n else joint.mixed(_form_of(joint)(_selection(n, width, 0)))
+
+
+def signal_power(model: Model, joint: Block) -> Matrix:
+    """E[x xᵀ], mean included."""
+    signal, mean = _signal_part(model, joint), _form_of(joint)(column(model.mean, model.outputs))
+    return signal.output @ signal.state_with_output + mean @ mean.T
+
+
+def dropout_variance(model: Model, joint: Block, sampling: Sampling) -> Matrix:
+    """The spread of U about p acts as white noise of this variance."""
+    p, H = sampling.p, _form_of(joint)(sampling.observation)
+    # The power of an unstable signal may overflow, which is harmless at p = 1.
+    power = signal_power(model, joint)
+    power = power.map(lambda v: jnp.where((p == 1).all() & ~jnp.isfinite(v), 0, v))
+    return H.sandwich(power).scaled(p * (1 - p))
 
 
 def system_of(
@@ -147,24 +158,16 @@ def system_of(
     of_samples: bool = False,
     dropout_noise: bool = True,
 ) -> System:
-    """Observe a joint block. U has mean p, and its spread acts as more white noise.
-
-    With `of_samples`, the output is y without its white noise, in place of x.
-    """
-    form = Form(isinstance(joint.transition, Entries))
-    n, m, width = model.outputs, model.channels, joint.output.shape[0]
-    signal = joint if width == n else joint.mixed(form(_selection(n, width, 0)))
-    H, p, mean = form(sampling.observation), sampling.p, form(column(model.mean, n))
+    """Observe a joint block. With `of_samples`, the output is y without its white noise."""
+    form = _form_of(joint)
+    H, p, mean = form(sampling.observation), sampling.p, form(column(model.mean, model.outputs))
     weights = H.scaled(p)
     if model.colored is not None:
-        weights = side_by_side([weights, form.identity(m)])
+        weights = side_by_side([weights, form.identity(model.channels)])
     seen, offset, noise = joint.mixed(weights), (H @ mean).scaled(p), form(sampling.noise)
     if dropout_noise:
-        power = signal.output @ signal.state_with_output + mean @ mean.T
-        # The power of an unstable signal may overflow, which is harmless at p = 1.
-        power = power.map(lambda v: jnp.where((p == 1).all() & ~jnp.isfinite(v), 0, v))
-        noise = noise + H.sandwich(power).scaled(p * (1 - p))
-    target, centre = (seen, offset) if of_samples else (signal, mean)
+        noise = noise + dropout_variance(model, joint, sampling)
+    target, centre = (seen, offset) if of_samples else (_signal_part(model, joint), mean)
     return System(
         joint.transition,
         joint.process_noise,

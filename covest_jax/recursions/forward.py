@@ -17,6 +17,7 @@ class Gains(NamedTuple):
     error_cross: Matrix  # G: the covariance of the filter's errors in state and output
     output: Matrix
     mean: Matrix
+    unknown: Matrix | None = None  # covariance in the output that no sample bears on
 
     @property
     def form(self) -> Form:
@@ -29,7 +30,8 @@ class Gains(NamedTuple):
     @property
     def covariance(self) -> Matrix:
         """Of the filter's error."""
-        return (self.output @ self.error_cross).symmetric()
+        covariance = (self.output @ self.error_cross).symmetric()
+        return covariance if self.unknown is None else covariance + self.unknown
 
 
 class Filtered(NamedTuple):

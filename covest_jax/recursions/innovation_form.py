@@ -4,8 +4,8 @@ import jax.numpy as jnp
 
 from covest_jax.algebra import Form, form_for, take
 from covest_jax.core.faults import Check
-from covest_jax.kernels.block import Block
-from covest_jax.model.system import System, merged
+from covest_jax.kernels.block import Block, merged
+from covest_jax.model.system import System
 from covest_jax.recursions.riccati import kalman_gains
 
 

@@ -5,7 +5,7 @@ which carries an error in the previous state through it, and the evidence η and
 information J that the step's sample holds about that error.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from covest_jax.algebra import Matrix
 
@@ -47,3 +47,28 @@ class KalmanLink(NamedTuple):
     def information(self) -> Matrix:
         seen = self.observation @ self.transition
         return (seen.T @ (self.precision * seen)).symmetric()
+
+
+class AffineLink(NamedTuple):
+    """A step given by its matrices. A filter alone leaves out those for smoothing."""
+
+    offset: Matrix
+    transition: Matrix
+    gain: Matrix
+    backward: Any = None  # Ψᵀ
+    state_evidence: Any = None
+    sample_evidence: Any = None
+    information_matrix: Any = None
+
+    def advance(self, state: Matrix, sample: Matrix) -> tuple[Matrix, Any]:
+        centred, evidence = sample - self.offset, None
+        if self.backward is not None:
+            evidence = self.state_evidence @ state + self.sample_evidence @ centred
+        return self.transition @ state + self.gain @ centred, evidence
+
+    def pull(self, adjoint: Matrix, residual: Matrix | None = None) -> Matrix:
+        pulled = self.backward @ adjoint
+        return pulled if residual is None else pulled + residual
+
+    def information(self) -> Matrix:
+        return self.information_matrix

@@ -23,9 +23,11 @@ from covest_jax.core.arrays import traceable, whole_number
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.estimators.base import Estimator
+from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block
 from covest_jax.model.model import Model
-from covest_jax.model.system import joint_blocks, schedule_of, timeline_checks
+from covest_jax.model.system import Schedule, joint_blocks, schedule_of, timeline_checks
 from covest_jax.recursions.innovation_form import with_state
 
 
@@ -67,20 +69,33 @@ def simulate(
 def _simulate(
     model: Model, timeline: Timeline, key: PRNGKeyArray, trials: int | None
 ) -> tuple[Trial, Faults]:
-    draw, checks = sampler(model, timeline)
+    draw, checks = sampler(model, schedule_of(model, timeline))
+    checks = timeline_checks(model, timeline) + checks
     if trials is None:
         return draw(key), Faults.of(checks)
     numbered = jax.vmap(lambda index: draw(jax.random.fold_in(key, index)))
     return numbered(jnp.arange(trials)), Faults.of(checks)
 
 
-def true_blocks(model: Model, timeline: Timeline) -> tuple[list[Block], list[Check]]:
+def check_truth(estimator: Estimator, truth: Model, timeline: Timeline) -> None:
+    """Refuse a true model whose data the estimator could not take."""
+    if not isinstance(truth, Model):
+        raise TypeError(f"The true model must be a Model, got {type(truth).__name__}.")
+    shapes = [(model.signal.shape, model.sample_shape) for model in (truth, estimator.model)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"The true model's signal and samples have shapes {shapes[0]}, "
+            f"but the estimator's have {shapes[1]}."
+        )
+    truth.check_length(len(timeline))
+    estimator.model.check_length(len(timeline))
+
+
+def true_blocks(model: Model, schedule: Schedule) -> tuple[list[Block], list[Check]]:
     """The joint blocks of a model, each with a state that can be drawn."""
-    checks = parameter_checks(model) + timeline_checks(model, timeline)
-    pairs = [
-        with_state(block, len(timeline))
-        for block in joint_blocks(model, timeline.clock, timeline.steps)
-    ]
+    clock, steps = schedule.clock, schedule.steps
+    checks = parameter_checks(model) + all_time_checks(model, clock, steps)
+    pairs = [with_state(block, schedule.length) for block in joint_blocks(model, clock, steps)]
     return [block for block, _ in pairs], checks + [c for _, more in pairs for c in more]
 
 
@@ -89,18 +104,18 @@ def _root(matrix: Matrix) -> Matrix:
 
 
 def sampler(
-    model: Model, timeline: Timeline
+    model: Model, schedule: Schedule
 ) -> tuple[Callable[[PRNGKeyArray], Trial], list[Check]]:
     """The function that draws one trial, with all that trials share computed once."""
-    blocks, checks = true_blocks(model, timeline)
-    length, n, m = len(timeline), model.outputs, model.channels
+    blocks, checks = true_blocks(model, schedule)
+    length, n, m = schedule.length, model.outputs, model.channels
     size = sum(block.size for block in blocks)
     form = form_for(size)
     transition = block_diagonal([block.transition for block in blocks], form)
     spread = block_diagonal([_root(block.process_noise) for block in blocks], form)
     first_spread = block_diagonal([_root(take(block.variance, 0)) for block in blocks], form)
     output = form(side_by_side([block.output for block in blocks]))
-    sampling = schedule_of(model, timeline).sampling
+    sampling = schedule.sampling
     noise_spread = _root(sampling.noise)
 
     def draw(key: PRNGKeyArray) -> Trial:
@@ -115,7 +130,7 @@ def sampler(
         inputs = jnp.arange(length) == 0, transition, spread, output, normals
         joint = scan(step, form.zeros(size, 1), inputs, length)[1].array()[..., 0]
         signal = joint[:, :n] + model.mean
-        present = jax.random.uniform(presence_key, (length,)) < model.p
+        present = jax.random.uniform(presence_key, (length,)) < sampling.p
         white = noise_spread @ Dense(jax.random.normal(noise_key, (length, m, 1)))
         received = (sampling.observation @ Dense(signal[..., None])).scaled(present)
         observed = (received + white).array().reshape(length, *model.sample_shape)

@@ -5,7 +5,7 @@ import pytest
 import covest_jax as cj
 from covest_jax import kernels as k
 from tests.cases import KERNELS, VERBS, every_option, uneven_times
-from tests.oracle import assert_close, assert_matches
+from tests.oracle import Dense, assert_close, assert_matches, covariance
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -97,3 +97,14 @@ def test_float32_keeps_the_differences_of_large_times(signal):
         assert single.mean.dtype == np.float32
         assert_close(single.mean, double.mean, 1e-3)
         assert_close(single.variance, double.variance, 1e-3)
+
+
+def test_impulse_response_and_error_covariance():
+    model, t = every_option(KERNELS["vector factors"])[0], uneven_times()
+    dense, estimator = Dense(model, t), cj.Discrete(model)
+    weights = dense.weights(4, 10)[0]
+    response = estimator.impulse_response(t, index=4, last=10)
+    assert_close(response, weights.reshape(2, 14, 2).swapaxes(0, 1))
+    explained = (weights @ dense.xy.T).reshape(2, 14, 2).swapaxes(0, 1)
+    expected = covariance(model.signal, t[4:5], t)[0] - explained
+    assert_close(estimator.error_covariance(t, index=4, last=10), expected)

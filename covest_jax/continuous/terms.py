@@ -1,0 +1,165 @@
+"""The Riccati, filter and fixed-point equations as diffrax terms.
+
+Each is made from a `Continuous` or `HInfinity` estimator, and goes to
+`diffrax.diffeqsolve` with any solver, controller and adjoint. `initial` gives its
+starting state and `estimate` reads a state as moments of the signal.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covest_jax.algebra.matrices import multiply
+from covest_jax.continuous.equations import Equations
+from covest_jax.core.arrays import Scalar
+
+Square = Float[Array, "n n"]
+Signal = Callable[[Scalar], Any] | diffrax.AbstractPath
+
+
+class Source(Protocol):
+    def equations(self, t: Scalar, p: Any = None, artificial: bool = False) -> Equations: ...
+
+
+class FilterState(NamedTuple):
+    riccati: Square  # D
+    state: Float[Array, "n k"]  # one column, or one for each of k inputs at once
+
+
+class FixedPointState(NamedTuple):
+    filter: FilterState
+    error_cross: Float[Array, "n d"]  # of the filter's error now with that at the fixed point
+    mean: Float[Array, "d k"]
+    covariance: Float[Array, "d d"]
+
+
+class Moments(NamedTuple):
+    """The estimate of the signal, as a vector, and its error covariance."""
+
+    mean: Float[Array, " d"]
+    covariance: Float[Array, "d d"]
+
+
+def _read(signal: Signal, t: Scalar) -> Array:
+    value = signal.evaluate(t) if isinstance(signal, diffrax.AbstractPath) else signal(t)
+    return jnp.atleast_1d(jnp.asarray(value))
+
+
+def gain(now: Equations, riccati: Square) -> tuple[Array, Array]:
+    """u and u W."""
+    u = multiply(riccati, now.observation.T)
+    u = u if now.cross is None else u + now.cross
+    return u, multiply(u, now.weight)
+
+
+def _riccati_rate(now: Equations, riccati: Square) -> Square:
+    u, weighted = gain(now, riccati)
+    half = multiply(now.drift, riccati) + (now.intensity - multiply(weighted, u.T)) / 2
+    return half + half.T
+
+
+def error_cross(now: Equations, riccati: Square) -> Float[Array, "n d"]:
+    cross = multiply(riccati, now.output.T)
+    return cross if now.output_cross is None else cross + now.output_cross
+
+
+class _Term(diffrax.AbstractTerm):
+    def contr(self, t0: Any, t1: Any, **_: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return jax.tree.map(lambda rate: control * rate, vf)
+
+
+class RiccatiTerm(_Term):
+    """dD/dt = F D + D Fᵀ + Q - u W uᵀ. `p`, a function of time, replaces the model's."""
+
+    estimator: Source
+    p: Signal | None = None
+
+    def at(self, t: Scalar) -> Equations:
+        return self.estimator.equations(t, None if self.p is None else _read(self.p, t)[0])
+
+    def vf(self, t: Any, y: Square, args: Any) -> Square:
+        return _riccati_rate(self.at(t), y)
+
+    def initial(self, t0: Scalar) -> Square:
+        return self.at(t0).variance
+
+    def covariance(self, t: Scalar, riccati: Square) -> Float[Array, "d d"]:
+        """Of the filter's error."""
+        now = self.at(t)
+        return now.output @ error_cross(now, riccati)
+
+
+class _Observing(_Term):
+    estimator: Source
+    y: Signal
+    p: Signal | None = None
+    artificial: Signal | None = None
+
+    def at(self, t: Scalar) -> Equations:
+        p = None if self.p is None else _read(self.p, t)[0]
+        return self.estimator.equations(t, p, self.artificial is not None)
+
+    def _filter_rate(
+        self, t: Scalar, now: Equations, state: FilterState
+    ) -> tuple[FilterState, Array]:
+        """Also the innovation."""
+        inputs = jnp.concatenate([_read(s, t) for s in (self.y, self.artificial) if s is not None])
+        if len(inputs) != len(now.offset):
+            raise ValueError(f"y(t) must hold {len(now.offset)} values, got {len(inputs)}.")
+        centred = inputs.reshape(len(inputs), -1) - now.offset[:, None]
+        innovation = multiply(now.inlet, centred) - multiply(now.feedback, state.state)
+        moved = multiply(now.drift, state.state) + multiply(gain(now, state.riccati)[1], innovation)
+        return FilterState(_riccati_rate(now, state.riccati), moved), innovation
+
+
+class FilterTerm(_Observing):
+    """The filter with its Riccati equation.
+
+    `y`, and optionally `p` and the `artificial` observation of `HInfinity`, are functions
+    of time or diffrax paths.
+    """
+
+    def vf(self, t: Any, y: FilterState, args: Any) -> FilterState:
+        return self._filter_rate(t, self.at(t), y)[0]
+
+    def initial(self, t0: Scalar) -> FilterState:
+        variance = self.at(t0).variance
+        return FilterState(variance, jnp.zeros((len(variance), 1)))
+
+    def estimate(self, t: Scalar, state: FilterState) -> Moments:
+        now = self.at(t)
+        mean = now.mean + now.output @ state.state[:, 0]
+        return Moments(mean, now.output @ error_cross(now, state.riccati))
+
+
+class FixedPointTerm(_Observing):
+    """The fixed-point smoother, with the filter that drives it. It is built like `FilterTerm`."""
+
+    def vf(self, t: Any, y: FixedPointState, args: Any) -> FixedPointState:
+        now = self.at(t)
+        filter_rate, innovation = self._filter_rate(t, now, y.filter)
+        seen = multiply(now.observation, y.error_cross)
+        weighted = multiply(seen.T, now.weight)
+        return FixedPointState(
+            filter_rate,
+            multiply(now.drift, y.error_cross) - multiply(gain(now, y.filter.riccati)[1], seen),
+            multiply(weighted, innovation),
+            -multiply(weighted, seen),
+        )
+
+    def initial(self, t: Scalar, filtered: FilterState) -> FixedPointState:
+        """From the filter's state at the fixed point `t`."""
+        now = self.at(t)
+        cross = error_cross(now, filtered.riccati)
+        mean = now.mean[:, None] + now.output @ filtered.state
+        return FixedPointState(filtered, cross, mean, now.output @ cross)
+
+    def estimate(self, t: Scalar, state: FixedPointState) -> Moments:
+        return Moments(state.mean[:, 0], state.covariance)

@@ -1,0 +1,120 @@
+"""The H-infinity estimator (Nakamori 1998)."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from covest_jax.continuous.equations import Equations, with_bound
+from covest_jax.core.arrays import Scalar, Values, as_floats
+from covest_jax.core.faults import Status
+from covest_jax.core.parameters import parameter
+from covest_jax.core.times import Grid, as_timeline
+from covest_jax.estimators.continuous import ContinuousTime
+from covest_jax.kernels.block import Block
+from covest_jax.model.model import Model
+from covest_jax.model.record import Record, as_record
+from covest_jax.model.system import Sampling
+
+
+class HInfinity(ContinuousTime):
+    """Keeps the energy of the error in `target`·x below γ² times that of the disturbances.
+
+    It returns estimates of x, and `.variance` is the Riccati solution, which is the error
+    variance only at `gamma` = ∞. It is the suboptimal estimator (Theorems 4 and 6), unless a
+    verb is given `artificial=`, the artificial observation of `target`·x (Theorems 1, 2, 3, 5).
+
+    Args:
+        gamma: γ. Infinity gives least squares; too small a value raises an error.
+        target: a number, or a matrix L of shape (k, n).
+
+    `ContinuousTime` describes the other options.
+    """
+
+    gamma: Scalar = parameter("level")
+    target: Values = parameter("real", "setting", scalar=False, default=1.0)
+
+    scale_free: ClassVar[bool] = False
+
+    def validate(self) -> None:
+        super().validate()
+        n = self.model.outputs
+        if self.target.ndim > 2 or self.target.shape[-1:] not in ((), (n,)):
+            raise ValueError(
+                f"target must be a number or have shape (k, {n}), got {self.target.shape}."
+            )
+
+    @property
+    def _gamma(self) -> Scalar:
+        return self.gamma
+
+    @property
+    def _target(self) -> Array:
+        target = jnp.asarray(self.target)
+        return jnp.atleast_2d(target) if target.ndim else target * jnp.eye(self.model.outputs)
+
+    @property
+    def _artificial_size(self) -> int:
+        return (self.model.outputs, 1, *self.target.shape[:1])[self.target.ndim]
+
+    def _record(self, y: Any, t: Any, artificial: Any = None) -> Record:
+        record = as_record(self.model, y, t)
+        if artificial is None:
+            return record
+        values, size = as_floats(artificial, "artificial"), self._artificial_size
+        samples = record.y.shape[: record.y.ndim - len(self.model.sample_shape)]
+        if values.shape != (*samples, size) and (size > 1 or values.shape != samples):
+            wanted = samples if size == 1 else (*samples, size)
+            raise ValueError(f"artificial must have shape {wanted}, got {values.shape}.")
+        return Record(record.y, record.timeline, None, values.reshape(*samples, size))
+
+    def _equations(
+        self, rates: Block, sampling: Sampling, present: Bool[Array, " inputs"], of_samples: bool
+    ) -> Equations:
+        plain, signal = (
+            self._least_squares(rates, sampling, present, v) for v in (of_samples, False)
+        )
+        artificial = present[self.model.channels :]
+        weight = -(jnp.asarray(self.gamma) ** -2)
+        return with_bound(
+            plain, signal, self._target, weight, artificial if len(artificial) else None
+        )
+
+
+def smallest_gamma(model: Model, t: Any, target: Any = 1.0, **options: Any) -> float:
+    """The smallest γ, to a part in a million, for which `HInfinity` exists over a horizon.
+
+    `t` is the record's times, or the length of a horizon that starts at time 0. `options`
+    go to `HInfinity`.
+    """
+    if not isinstance(t, Grid) and np.ndim(t) == 0:
+        if model.noise.intensity is None:
+            raise ValueError(
+                "Noise given as a variance needs the sample times, not just a horizon."
+            )
+        t, options = Grid(t / 64, 64), {"dropout_noise": False} | options
+    with jax.enable_x64(True):
+        estimator, timeline = HInfinity(model, np.inf, target, **options), as_timeline(t)
+        y = np.zeros((len(timeline), *model.sample_shape))
+        variance = np.asarray(estimator.filter(y, timeline, throw=True).variance)
+
+        def feasible(gamma: float) -> bool:
+            trial = dataclasses.replace(estimator, gamma=gamma)
+            return bool(trial.filter(y, timeline, throw=False).status == Status.OK)
+
+        step = float(np.mean(timeline.steps))
+        high = float(np.abs(estimator.target).max() * np.sqrt(variance.max() * step))
+        if high == 0:
+            return 0.0
+        low = high
+        while not feasible(high):
+            low, high = high, 4 * high
+        while feasible(low) and low > 1e-150:
+            low, high = low / 4, low
+        while high > low * (1 + 1e-6):
+            middle = float(np.sqrt(low * high))
+            low, high = (low, middle) if feasible(middle) else (middle, high)
+    return high

@@ -1,0 +1,53 @@
+"""The joint state of a signal and a colored noise that is correlated with it."""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, Float
+
+from covest_jax.algebra import BlockDiagonal, Dense, Form, semidefinite_root, varies
+from covest_jax.core.arrays import Values
+from covest_jax.core.parameters import named_modules
+from covest_jax.core.times import Clock
+from covest_jax.kernels import Kernel
+from covest_jax.kernels.block import Block, merged
+from covest_jax.kernels.discretization import discretize, stationary_variance
+from covest_jax.kernels.rates import rates_of
+from covest_jax.model.noise import Correlated
+
+
+def _rates(kernel: Kernel, clock: Clock) -> Block:
+    rates = rates_of(lambda step: merged(kernel.blocks(clock, step), Form(unrolled=False)))
+    if rates.cross is not None or any(varies(rates.process_noise)):
+        raise ValueError(
+            "Correlated needs kernels that are driven by white noise of constant intensity, "
+            f"which {kernel!r:.80} is not. Write it as a StateSpace."
+        )
+    return rates
+
+
+def _drive(rates: Block) -> Float[Array, " n"]:
+    """How the state responds to the normalized sum of its driving noises."""
+    root = semidefinite_root(rates.process_noise.array())
+    return root.sum(1) / jnp.sqrt(jnp.maximum((jnp.diag(root) > 0).sum(), 1))
+
+
+def correlated_block(signal: Kernel, noise: Correlated, clock: Clock, step: Values) -> Block:
+    """Its output is the signal stacked on the noise."""
+    parts = _rates(signal, clock), _rates(noise.kernel, clock)
+    F, own, output = (
+        jax.scipy.linalg.block_diag(*(getattr(part, name).array() for part in parts))
+        for name in ("transition", "process_noise", "output")
+    )
+    shared = noise.correlation * jnp.outer(*map(_drive, parts))
+    shared = jnp.pad(shared, [(0, parts[1].size), (parts[0].size, 0)])
+    shared = shared + shared.T
+    kernels = (named.value for named in named_modules((signal, noise)))
+    starts = [k.start for k in kernels if isinstance(k, Kernel) and k.start is not None]
+    if starts:
+        age = clock.since(max(starts))
+        between = discretize(F, shared, jnp.where(age < 0, 0, age))[1]
+    else:
+        between = stationary_variance(F, shared)[0]
+    variance = BlockDiagonal.of([part.variance for part in parts]) + Dense(between)
+    transition, gained = discretize(F, own + shared, step)
+    return Block(Dense(transition), Dense(gained), variance, Dense(output))
