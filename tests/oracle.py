@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 import scipy.stats
+import statsmodels.tsa.arima_process
 
 from covest_jax import kernels
 
@@ -39,6 +40,12 @@ def _periodic(kernel, lag):
     return kernel.variance * (weights @ waves) / weights.sum()
 
 
+def _spatial(kernel, offset):
+    if isinstance(kernel, tuple):
+        return np.prod([_ordered(k, abs(d), 0) for k, d in zip(kernel, offset, strict=True)])
+    return _ordered(kernel, np.linalg.norm(offset), 0)
+
+
 def _ordered(k, t, s):
     """K(t, s) for s <= t."""
     lag = t - s
@@ -68,6 +75,17 @@ def _ordered(k, t, s):
             return _state_space(k, t, s)
         case "SemiDegenerate":
             return np.atleast_2d(k.A(t)) @ np.atleast_2d(k.B(s)).T
+        case "Autoregressive":
+            lags = round(lag / k.step) + 1
+            return statsmodels.tsa.arima_process.arma_acovf(
+                np.append(1, -k.coefficients), [1], max(lags, k.order + 1), k.innovation_variance
+            )[lags - 1]
+        case "Separable":
+            points = np.reshape(k.points, (len(k.points), -1))
+            return np.kron(
+                [[_spatial(k.spatial, a - b) for b in points] for a in points],
+                _ordered(k.temporal, t, s),
+            )
         case "Sum":
             return sum(_ordered(part, t, s) for part in k.parts)
         case "Product":
@@ -124,6 +142,7 @@ class Dense:
         self.mean = np.broadcast_to(model.mean, n)
         own = covariance(model.signal, t, t)
         power = own[range(N), range(N)] + np.outer(self.mean, self.mean)
+        power = power * np.eye(n) if model.dropout == "point" else power
         dropout = (p * (1 - p))[:, None, None] * (H @ power @ H.mT)
         weights = scipy.linalg.block_diag(*(p[:, None, None] * H))
         white = scipy.linalg.block_diag(*(noise_variances(model, t) + dropout))

@@ -5,6 +5,7 @@ Every form has `@`, `+`, `-`, `.T` and `scaled`, and may vary in time:
 - `Entries` holds a small matrix as separate numbers, and skips zeros and ones.
 - `Dense` holds one array.
 - `BlockDiagonal` holds the transition of a sum of kernels.
+- `Companion` holds that of an autoregression.
 """
 
 from covest_jax.algebra.blocks import BlockDiagonal
@@ -17,12 +18,14 @@ from covest_jax.algebra.building import (
     row_kron,
     side_by_side,
 )
+from covest_jax.algebra.companion import Companion
 from covest_jax.algebra.factors import semidefinite_root, whiten
 from covest_jax.algebra.looping import scan, select, take, varies
 from covest_jax.algebra.matrices import Dense, Entries, Matrix
 
 __all__ = [
     "BlockDiagonal",
+    "Companion",
     "Dense",
     "Entries",
     "Form",

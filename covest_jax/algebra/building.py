@@ -34,10 +34,12 @@ class Form(NamedTuple):
         return matrix.dense() if isinstance(matrix, Entries) else matrix
 
     def zeros(self, rows: int, columns: int) -> Matrix:
-        return self(Entries([[0] * columns] * rows))
+        return (
+            Entries([[0] * columns] * rows) if self.unrolled else Dense(jnp.zeros((rows, columns)))
+        )
 
     def identity(self, size: int) -> Matrix:
-        return self(Entries(np.eye(size).tolist()))
+        return Entries(np.eye(size).tolist()) if self.unrolled else Dense(jnp.eye(size))
 
 
 def form_for(*sizes: int) -> Form:
@@ -50,7 +52,7 @@ def _all_entries(matrices: Sequence[Matrix]) -> bool:
 
 def block_diagonal(blocks: Sequence[Matrix], form: Form) -> Matrix:
     if not form.unrolled:
-        return BlockDiagonal.of(blocks)
+        return form(blocks[0]) if len(blocks) == 1 else BlockDiagonal.of(blocks)
     size, rows = sum(block.shape[0] for block in blocks), list[list[Any]]()
     for block in blocks:
         before, after = len(rows), size - len(rows) - block.shape[0]

@@ -33,6 +33,7 @@ def _series_options(parser: argparse.ArgumentParser) -> None:
         help="such as 'Matern32 + Periodic(period=365.25)'. Values given are starting values, "
         "the others come from the data, and dates count in days. By default the data choose",
     )
+    add("--dropouts", action="store_true", help="detect samples that hold noise about 0 alone")
     add("--fixed", metavar="NAME", action="append", default=[], help="hold it, as signal.1.period")
 
 
@@ -58,6 +59,23 @@ def _parser() -> argparse.ArgumentParser:
     add("--forecast", metavar="STEPS", type=int, default=0, help="add this many future rows")
     add("--step", type=float, help="write rows at this spacing, not at the file's times")
     add("--plot", metavar="IMAGE", help="also draw it, as PNG, PDF or SVG")
+
+    denoise = command("denoise", "media", "Remove white noise from a recording.")
+    denoise.add_argument("file", metavar="WAV")
+    denoise.add_argument("-o", "--output", metavar="WAV", required=True)
+    denoise.add_argument("--noise", type=float, help="its standard deviation; full scale is 1")
+    denoise.add_argument("--order", type=int, help="of the autoregressions")
+
+    restore = command("restore", "media", "Restore an image from noise and dropped pixels.")
+    restore.add_argument("file", metavar="IMAGE")
+    restore.add_argument("-o", "--output", metavar="IMAGE", required=True)
+    restore.add_argument("--noise", type=float, help="its standard deviation, in pixel values")
+    restore.add_argument("--p", type=float, help="the share of pixels that hold the signal")
+    restore.add_argument("--scale", type=float, help="the correlation length, in pixels")
+    methods = ["local", "separable", "columns"]
+    restore.add_argument(
+        "--method", choices=methods, default="local", help="columns is the paper's"
+    )
     return parser
 
 

@@ -44,6 +44,8 @@ class Clock(eqx.Module):
     high: Scalar
     low: Scalar
     elapsed: Values
+    #: The step between neighbouring times, where a kernel needs it known when tracing.
+    stride: float | None = eqx.field(static=True, default=None)
 
     def since(self, origin: float) -> Values:
         high, low = _split(origin)
@@ -67,16 +69,13 @@ class Timeline(eqx.Module):
     given_steps: Values | None
     length: int = eqx.field(static=True)
     resolution: float = eqx.field(static=True, default=0.0)
-
-    @property
-    def even(self) -> bool:
-        return self.elapsed is None
+    stride: float | None = eqx.field(static=True, default=None)
 
     @property
     def clock(self) -> Clock:
         if self.elapsed is None:
             counts = jnp.arange(1, self.length + 1, dtype=float_type())
-            return Clock(self.high, self.low, self.steps * counts)
+            return Clock(self.high, self.low, self.steps * counts, self.stride)
         return Clock(self.high, self.low, jnp.asarray(self.elapsed))
 
     @property
@@ -99,6 +98,16 @@ class Timeline(eqx.Module):
             return high + low
         first = xp.asarray(self.elapsed[:2], float)
         return high + low + first[0] - _differences(first)[0]
+
+    def striding(self, step: float) -> "Timeline":
+        """This timeline as a grid with a static step, if it is known to have that step."""
+        if self.stride is not None or is_traced(self):
+            return self
+        steps = self.given_steps
+        steps = _differences(np.asarray(self.elapsed)) if steps is None else steps
+        if not np.allclose(steps, step, rtol=1e-7, atol=0):
+            return self
+        return Timeline(*_split(float(self.start)), None, np.asarray(step), self.length, 0.0, step)
 
     def __len__(self) -> int:
         return self.length

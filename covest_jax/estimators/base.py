@@ -1,6 +1,5 @@
 """The verbs that all estimators share."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -14,7 +13,7 @@ from covest_jax.algebra import take
 from covest_jax.core.arrays import Values, traceable
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
-from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave
+from covest_jax.core.times import Timeline, as_numbers, interleave
 from covest_jax.estimators import verbs
 from covest_jax.estimators.results import Estimate
 from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, run_plan
@@ -81,7 +80,8 @@ class Estimator(Parameterized):
         With `throw=False`, it is -inf for a trial that fails.
         """
         throw = self.throw if throw is None else throw
-        value, faults = _log_likelihood(traceable(self), as_record(self.model, y, t), throw)
+        record = as_record(self.model, y, t)
+        value, faults = _log_likelihood(*traceable(self)._suited_to(record), throw)
         return raise_faults(value, faults) if throw else value
 
     def impulse_response(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
@@ -103,8 +103,7 @@ class Estimator(Parameterized):
     def _at_two_times(self, compute: Callable[..., Any], t: Any, index: Any, last: Any) -> Array:
         if not self.linear:
             raise TypeError(f"{type(self).__name__} is not linear: its weights depend on y.")
-        timeline = as_timeline(t)
-        self.model.check_length(len(timeline))
+        timeline = self.model.timeline(t)
         points = [
             verbs.FixedPoint.of(i, 1, len(timeline)) for i in (index, -1 if last is None else last)
         ]
@@ -121,7 +120,7 @@ class Estimator(Parameterized):
     def apply(self, verb: verbs.Verb, record: Record, *, throw: bool | None = None) -> Estimate:
         """Run a verb that is given as data, as `fit` and the studies do."""
         throw = self.throw if throw is None else throw
-        estimate, faults = estimate_with_faults(traceable(self), record, verb, throw)
+        estimate, faults = estimate_with_faults(*traceable(self)._suited_to(record), verb, throw)
         return raise_faults(estimate, faults) if throw else estimate
 
     def verb(self, name: str, timeline: Timeline, **arguments: Any) -> verbs.Verb:
@@ -145,6 +144,11 @@ class Estimator(Parameterized):
             return verbs.FixedPoint.of(arguments["index"], arguments.get("length"), len(timeline))
         kinds: Any = {"filter": verbs.Filter, "smooth": verbs.Smooth, "fixed_lag": verbs.FixedLag}
         return kinds[name](**arguments)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the estimate at one time."""
+        return self.model.signal.shape
 
     @property
     def estimates_received(self) -> bool:
@@ -171,10 +175,19 @@ class Estimator(Parameterized):
         """What a sample's weight is divided by, to give the impulse response."""
         return jnp.ones(())
 
-    @abc.abstractmethod
+    def _suited_to(self, record: Record) -> tuple["Estimator", Record]:
+        """Settle what can be settled on the host, before compiling."""
+        return self, record
+
+    @property
+    def _keeps_covariance(self) -> bool:
+        return True
+
     def _gains(
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
-    ) -> tuple[Gains, list[Check]]: ...
+    ) -> tuple[Gains, list[Check]]:
+        system = discrete_system(self.model, schedule, of_samples=verb.of_samples)
+        return kalman_gains(system, present)
 
     def _schedule(self, timeline: Timeline) -> tuple[Schedule, list[Check]]:
         checks = parameter_checks(self) + timeline_checks(self.model, timeline)
@@ -230,8 +243,10 @@ class Estimator(Parameterized):
         on_diagonal = np.eye(mean.shape[-2], dtype=bool)
         covariance = jnp.where(on_diagonal & (covariance < 0), 0, covariance)
         if self.model.sample_shape if verb.of_samples else self.model.signal.shape:
-            return mean[..., 0], (jnp.diagonal(covariance, axis1=-2, axis2=-1), covariance)
-        return mean[..., 0, 0], (covariance[..., 0, 0], None)
+            variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+            kept = covariance if self._keeps_covariance else None
+            return {"mean": mean[..., 0]}, {"variance": variance, "covariance": kept}
+        return {"mean": mean[..., 0, 0]}, {"variance": covariance[..., 0, 0], "covariance": None}
 
 
 def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
@@ -252,8 +267,8 @@ def estimate_with_faults(
         y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
         checks += all_time_checks(model, schedule.clock, schedule.steps)
     plan = estimator._plan(schedule, verb, verb.entries(length))
-    mean, (variance, covariance), faults = run_plan(plan, y, record.same_gaps, checks)
-    estimate = Estimate(mean, variance, covariance, faults.status)
+    own, errors, faults = run_plan(plan, y, record.same_gaps, checks)
+    estimate = Estimate(**own, **errors, status=faults.status)
     return (estimate if throw else void(estimate, faults.index > 0)), faults
 
 
@@ -292,7 +307,7 @@ def _impulse_response(
 
     weights = jax.jacrev(estimate)(jnp.zeros((length, model.channels))).swapaxes(0, 1)
     weights = weights / estimator._response_unit(timeline)[..., None, None]
-    return weights.reshape(length, *model.signal.shape, *model.sample_shape), faults
+    return weights.reshape(length, *estimator.output_shape, *model.sample_shape), faults
 
 
 @eqx.filter_jit
@@ -301,4 +316,4 @@ def _error_covariance(
 ) -> tuple[Array, Faults]:
     gains, faults = _gains_until(estimator, timeline, point, last)
     result = error_covariances(gains, point.index % len(timeline), len(timeline))
-    return result.reshape(len(timeline), *2 * estimator.model.signal.shape), faults
+    return result.reshape(len(timeline), *2 * estimator.output_shape), faults

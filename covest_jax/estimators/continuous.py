@@ -17,22 +17,21 @@ from covest_jax.continuous.gains import Interval, continuous_gains
 from covest_jax.continuous.intervals import Integration
 from covest_jax.core.arrays import Scalar, Values, float_type, is_traced, namespace
 from covest_jax.core.faults import Check, Status, raise_known
-from covest_jax.core.parameters import named_modules
 from covest_jax.core.times import Clock, Grid, Timeline, as_timeline, clock_of, interleave
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.trials import Presence
-from covest_jax.kernels.base import all_time_checks
+from covest_jax.kernels.base import all_time_checks, kernels_in
 from covest_jax.kernels.block import Block, merged
 from covest_jax.kernels.rates import rates_of
 from covest_jax.model.system import (
     Sampling,
     Schedule,
+    dropout_power,
     dropout_variance,
     joint_block,
     joint_blocks,
     schedule_of,
-    signal_power,
     system_of,
 )
 from covest_jax.recursions.forward import Gains
@@ -75,7 +74,7 @@ class ContinuousTime(Estimator):
 
     def validate(self) -> None:
         super().validate()
-        if any(getattr(named.value, "lattice", None) for named in named_modules(self.model)):
+        if any(kernel.lattice for kernel in kernels_in(self.model)):
             raise ValueError("An Autoregressive kernel exists at whole steps only. Use Discrete.")
         level = self.model.noise.level
         if not is_traced(level):
@@ -233,5 +232,5 @@ class Continuous(ContinuousTime):
         # At one instant the samples say nothing of U, so its spread stays in the error.
         p, joint = schedule.sampling.p, joint_block(self.model, schedule.clock, schedule.steps)
         scaled = (matrix.scaled(p) for matrix in (gains.error_cross, gains.output, gains.mean))
-        unknown = gains.form(signal_power(self.model, joint).scaled(p * (1 - p)))
+        unknown = gains.form(dropout_power(self.model, joint).scaled(p * (1 - p)))
         return Gains(gains.links, *scaled, unknown), checks

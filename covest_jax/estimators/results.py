@@ -13,12 +13,14 @@ class Estimate(eqx.Module):
         variance: of the error, shaped like `mean`.
         covariance: shape (..., N, n, n) for a vector signal, else `None`.
         status: a `Status` code for each trial. A failed trial holds NaN.
+        presence: from a `Detector`, the probability that each sample holds the signal.
     """
 
     mean: Float[Array, "..."]
     variance: Float[Array, "..."]
     covariance: Float[Array, "... N n n"] | None
     status: Int[Array, "*trials"]
+    presence: Float[Array, "... N"] | None = None
 
     @property
     def std(self) -> Float[Array, "..."]:

@@ -8,12 +8,13 @@ import numpy as np
 
 from covest_jax.core.parameters import Named, named_leaves
 from covest_jax.estimators.base import Estimator
-from covest_jax.kernels import Kernel, Mixture, Product, Scaled, StateSpace, Sum
+from covest_jax.kernels import Mixture, Product, Scaled, Separable, StateSpace, Sum
 from covest_jax.model.noise import Correlated
 
 Names = str | Iterable[str] | None
 
 _DEFAULT = ("signal", "noise", "colored")
+_MULTIPLIED = (Product, Separable)
 _SIZES = ("variance", "factor", "amplitude")
 
 
@@ -37,9 +38,16 @@ def _matching(given: Names, known: dict[str, Named], argument: str) -> list[str]
     return prefixes
 
 
-def _children(kernel: Any, name: str) -> list[tuple[Kernel, str]]:
+def _children(kernel: Any, name: str) -> list[tuple[Any, str]]:
     if isinstance(kernel, Scaled | Correlated):
         return [(kernel.kernel, name)]
+    if isinstance(kernel, Separable):
+        axes = enumerate(kernel.spatial) if isinstance(kernel.spatial, tuple) else ()
+        spatial = [(part, f"{name}.spatial.{i}") for i, part in axes]
+        return [
+            (kernel.temporal, f"{name}.temporal"),
+            *(spatial or [(kernel.spatial, f"{name}.spatial")]),
+        ]
     if isinstance(kernel, Sum | Product | Mixture):
         return [(part, f"{name}.{i}") for i, part in enumerate(kernel.parts)]
     return []
@@ -58,7 +66,7 @@ def _can_scale(kernel: Any, name: str, learnt: dict[str, Named]) -> bool:
     children = _children(kernel, name)
     if not children:
         return bool(_sizes(name, learnt))
-    combine = any if isinstance(kernel, Product) else all
+    combine = any if isinstance(kernel, _MULTIPLIED) else all
     return _own_size(kernel, name) in learnt or combine(_can_scale(*c, learnt) for c in children)
 
 
@@ -70,8 +78,8 @@ def _repeated_sizes(kernel: Any, name: str, learnt: dict[str, Named]) -> Iterato
         yield f"{name}.factor"
     if isinstance(kernel, StateSpace) and not kernel.shape and f"{name}.B" in learnt:
         yield f"{name}.C"
-    if isinstance(kernel, Product) or f"{name}.weights" in learnt:
-        for _, part in scalable[isinstance(kernel, Product) :]:
+    if isinstance(kernel, _MULTIPLIED) or f"{name}.weights" in learnt:
+        for _, part in scalable[isinstance(kernel, _MULTIPLIED) :]:
             yield from [size for size in _sizes(part, learnt) if not learnt[size].value.ndim][:1]
     for child in children:
         yield from _repeated_sizes(*child, learnt)

@@ -100,7 +100,9 @@ class TruthError(SquaredError):
     ) -> "TruthError":
         model, arrays = estimator.model, [jnp.asarray(as_floats(x, "truth")) for x in truths]
         for record, truth in zip(records, arrays, strict=True):
-            wanted = record.y.shape[: record.y.ndim - len(model.sample_shape)] + model.signal.shape
+            wanted = (
+                record.y.shape[: record.y.ndim - len(model.sample_shape)] + estimator.output_shape
+            )
             if truth.shape != wanted:
                 raise ValueError(
                     f"truth must have the signal's shape, {wanted}, got {truth.shape}."

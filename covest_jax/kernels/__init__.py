@@ -1,18 +1,21 @@
 """Covariance functions, each with the state-space form that makes it O(N)."""
 
 from covest_jax.core.parameters import parameter
+from covest_jax.kernels.autoregressive import Autoregressive
 from covest_jax.kernels.base import Kernel, Product, Scaled, Sum
 from covest_jax.kernels.matern import Exponential, Matern32, Matern52
 from covest_jax.kernels.mixture import Mixture
 from covest_jax.kernels.oscillators import SHO, DampedCosine, Periodic
 from covest_jax.kernels.realization import Realization, realize
 from covest_jax.kernels.semi_degenerate import SemiDegenerate
+from covest_jax.kernels.separable import Separable
 from covest_jax.kernels.state_space import StateSpace
 from covest_jax.kernels.stationary import Constant, Stationary
 from covest_jax.kernels.walks import IntegratedWiener, Wiener
 
 __all__ = [
     "SHO",
+    "Autoregressive",
     "Constant",
     "DampedCosine",
     "Exponential",
@@ -26,6 +29,7 @@ __all__ = [
     "Realization",
     "Scaled",
     "SemiDegenerate",
+    "Separable",
     "StateSpace",
     "Stationary",
     "Sum",

@@ -4,7 +4,7 @@ import abc
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class Kernel(Parameterized):
 
     # NumPy then leaves `array * kernel` to the kernel.
     __array_ufunc__ = None
+    #: Whether its output changes with time.
+    reads_time: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,6 +43,16 @@ class Kernel(Parameterized):
     def start(self) -> float | None:
         """The time before which this kernel, leaving aside those inside it, is undefined."""
         return None
+
+    @property
+    def lattice(self) -> float | None:
+        """The step between the times at which this kernel exists, if not all times."""
+        return None
+
+    @property
+    def stationary(self) -> bool:
+        """Whether it depends on t - s alone."""
+        return all(kernel.start is None and not kernel.reads_time for kernel in kernels_in(self))
 
     @abc.abstractmethod
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
@@ -97,21 +109,30 @@ def _flattened(kind: Any, *kernels: Any) -> tuple[Kernel, ...]:
     return tuple(p for k in kernels for p in (k.parts if isinstance(k, kind) else (k,)))
 
 
+def kernels_in(tree: Any) -> list[Kernel]:
+    return [named.value for named in named_modules(tree) if isinstance(named.value, Kernel)]
+
+
 def all_time_checks(tree: Any, clock: Clock, step: Values) -> list[Check]:
     """The conditions on the times of every kernel in `tree`."""
-    kernels = (named.value for named in named_modules(tree))
-    return [c for k in kernels if isinstance(k, Kernel) for c in k.time_checks(clock, step)]
+    return [check for kernel in kernels_in(tree) for check in kernel.time_checks(clock, step)]
+
+
+def covariances(
+    kernel: Kernel, later: Clock, earlier: Clock, lag: Float[Array, " pairs"]
+) -> Float[Array, "pairs n n"]:
+    """K(later, earlier), for pairs of times that are `lag` apart."""
+    pairs = zip(kernel.blocks(later, lag), kernel.blocks(earlier, lag), strict=True)
+    values = total((a.output @ (a.transition @ b.state_with_output)).array() for a, b in pairs)
+    return jnp.broadcast_to(values, lag.shape + values.shape[-2:])
 
 
 @eqx.filter_jit
 def _covariance(
     kernel: Kernel, later: Clock, earlier: Clock, lag: Float[Array, " pairs"]
 ) -> tuple[Float[Array, "pairs n n"], Faults]:
-    step = jnp.abs(lag)
-    pairs = zip(kernel.blocks(later, step), kernel.blocks(earlier, step), strict=True)
-    values = total((a.output @ (a.transition @ b.state_with_output)).array() for a, b in pairs)
-    values = jnp.broadcast_to(values, lag.shape + values.shape[-2:])
-    checks = parameter_checks(kernel) + all_time_checks(kernel, earlier, step)
+    values = covariances(kernel, later, earlier, jnp.abs(lag))
+    checks = parameter_checks(kernel) + all_time_checks(kernel, earlier, jnp.abs(lag))
     return jnp.where(lag[:, None, None] >= 0, values, values.mT), Faults.of(checks)
 
 

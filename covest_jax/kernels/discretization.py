@@ -5,6 +5,9 @@ exponential of Van Loan's matrix, this cannot overflow on a long gap, and it tak
 difference that would cancel on a short one.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -66,19 +69,22 @@ def _one_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square
     return jnp.eye(len(F)) + change, noise
 
 
+def over_steps(function: Callable[[Array], Any], steps: Float[Array, "*N"]) -> Any:
+    """Map over steps, in batches so that a gradient stores the doublings of one at a time."""
+    if not steps.ndim:
+        return function(steps)
+    if len(steps) <= _STEPS_AT_ONCE:
+        return jax.vmap(function)(steps)
+    padded = jnp.pad(steps, (0, -len(steps) % _STEPS_AT_ONCE)).reshape(-1, _STEPS_AT_ONCE)
+    batches = jax.lax.map(jax.checkpoint(jax.vmap(function)), padded)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(steps)], batches)
+
+
 def discretize(
     F: Square, intensity: Square, steps: Float[Array, "*N"]
 ) -> tuple[Float[Array, "*N n n"], Float[Array, "*N n n"]]:
     """Φ and Q over each step, for white driving noise of the given intensity."""
-    if not steps.ndim:
-        return _one_step(F, intensity, steps)
-    if len(steps) <= _STEPS_AT_ONCE:
-        return jax.vmap(lambda step: _one_step(F, intensity, step))(steps)
-    # In batches, so that a gradient stores the doublings of one batch at a time.
-    padded = jnp.pad(steps, (0, -len(steps) % _STEPS_AT_ONCE)).reshape(-1, _STEPS_AT_ONCE)
-    batches = jax.lax.map(jax.checkpoint(lambda batch: discretize(F, intensity, batch)), padded)
-    transition, noise = (batch.reshape(-1, *F.shape)[: len(steps)] for batch in batches)
-    return transition, noise
+    return over_steps(lambda step: _one_step(F, intensity, step), steps)
 
 
 def stationary_variance(F: Square, intensity: Square) -> tuple[Square, Bool[Array, ""]]:

@@ -39,6 +39,8 @@ class SemiDegenerate(Kernel):
     A: Factor = eqx.field(converter=_as_leafless)
     B: Factor = eqx.field(converter=_as_leafless)
 
+    reads_time = True
+
     def _factor_shape(self, factor: Factor) -> tuple[int, ...]:
         time = jax.ShapeDtypeStruct((), float_type())
         return jax.eval_shape(lambda t: jnp.atleast_1d(jnp.asarray(factor(t))), time).shape

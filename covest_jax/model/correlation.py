@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 
 from covest_jax.algebra import BlockDiagonal, Dense, Form, semidefinite_root, varies
 from covest_jax.core.arrays import Values
-from covest_jax.core.parameters import named_modules
 from covest_jax.core.times import Clock
 from covest_jax.kernels import Kernel
+from covest_jax.kernels.base import kernels_in
 from covest_jax.kernels.block import Block, merged
 from covest_jax.kernels.discretization import discretize, stationary_variance
 from covest_jax.kernels.rates import rates_of
@@ -17,7 +17,8 @@ from covest_jax.model.noise import Correlated
 
 def _rates(kernel: Kernel, clock: Clock) -> Block:
     rates = rates_of(lambda step: merged(kernel.blocks(clock, step), Form(unrolled=False)))
-    if rates.cross is not None or any(varies(rates.process_noise)):
+    discrete = any(part.lattice for part in kernels_in(kernel))
+    if discrete or rates.cross is not None or any(varies(rates.process_noise)):
         raise ValueError(
             "Correlated needs kernels that are driven by white noise of constant intensity, "
             f"which {kernel!r:.80} is not. Write it as a StateSpace."
@@ -41,8 +42,7 @@ def correlated_block(signal: Kernel, noise: Correlated, clock: Clock, step: Valu
     shared = noise.correlation * jnp.outer(*map(_drive, parts))
     shared = jnp.pad(shared, [(0, parts[1].size), (parts[0].size, 0)])
     shared = shared + shared.T
-    kernels = (named.value for named in named_modules((signal, noise)))
-    starts = [k.start for k in kernels if isinstance(k, Kernel) and k.start is not None]
+    starts = [k.start for k in kernels_in((signal, noise)) if k.start is not None]
     if starts:
         age = clock.since(max(starts))
         between = discretize(F, shared, jnp.where(age < 0, 0, age))[1]

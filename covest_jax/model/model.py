@@ -1,12 +1,13 @@
 """The observation model."""
 
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.parameters import Parameterized, parameter
-from covest_jax.kernels import Kernel
+from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.kernels.base import Kernel, kernels_in
 from covest_jax.model.noise import Correlated, White
 
 
@@ -30,6 +31,8 @@ class Model(Parameterized):
         p: one probability, or one per sample.
         mean: the mean of x: one number, or one for each of its components.
         observation: H, of shape (m, n) or (N, m, n); by default the identity.
+        dropout: "sample" draws one U for all channels; "point" draws one for each component
+            of x, as for the pixels of an image.
     """
 
     signal: Kernel
@@ -38,6 +41,7 @@ class Model(Parameterized):
     p: Values = parameter("probability", scalar=False, default=1.0)
     mean: Values = parameter(scalar=False, default=0.0)
     observation: Values | None = parameter(scalar=False, default=None)
+    dropout: Literal["sample", "point"] = eqx.field(static=True, default="sample", kw_only=True)
 
     @property
     def outputs(self) -> int:
@@ -70,6 +74,8 @@ class Model(Parameterized):
             raise TypeError(f"signal must be a kernel, such as Matern32(), got {self.signal!r}.")
         if not isinstance(self.colored, Kernel | Correlated | None):
             raise TypeError(f"colored must be a kernel, Correlated or None, got {self.colored!r}.")
+        if self.dropout not in ("sample", "point"):
+            raise ValueError(f"dropout must be 'sample' or 'point', got {self.dropout!r}.")
         n, H = self.outputs, self.observation
         if H is not None and (H.ndim not in (2, 3) or H.shape[-1] != n):
             raise ValueError(f"observation must have shape (m, {n}) or (N, m, {n}), got {H.shape}.")
@@ -91,10 +97,20 @@ class Model(Parameterized):
         if not self.sample_shape and len(noise) > 1:
             raise ValueError(f"Without channels the noise has shape () or (N,), got {noise}.")
 
-    def check_length(self, length: int) -> None:
+    def timeline(self, t: Any, length: int | None = None) -> Timeline:
+        """Prepare times for this model. `length` is the number of samples, if there are any."""
+        timeline = as_timeline(t, length)
+        if length not in (None, len(timeline)):
+            raise ValueError(
+                f"The lengths differ: t has {len(timeline)} times, but y has {length} samples "
+                f"along its {'second last' if self.sample_shape else 'last'} axis."
+            )
         for name, value in self.per_sample().items():
-            if len(value) != length:
+            if len(value) != len(timeline):
                 raise ValueError(
                     f"{name} has {len(value)} values, one per sample, but there are "
-                    f"{length} samples. Give one for each sample, or a constant."
+                    f"{len(timeline)} samples. Give one for each sample, or a constant."
                 )
+        for kernel in kernels_in(self):
+            timeline = timeline.striding(kernel.lattice) if kernel.lattice else timeline
+        return timeline

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Float
 
 from covest_jax.core.arrays import as_floats, is_traced
-from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.core.times import Timeline
 from covest_jax.model.model import Model
 
 
@@ -37,13 +37,6 @@ def as_record(model: Model, y: Any, t: Any) -> Record:
         )
     if not y.size:
         raise ValueError(f"y holds no samples: its shape is {y.shape}.")
-    length = y.shape[-1 - len(sample)]
-    timeline = as_timeline(t, length)
-    if len(timeline) != length:
-        raise ValueError(
-            f"The lengths differ: t has {len(timeline)} times, but y has {length} samples "
-            f"(its shape {y.shape} is read as {wanted})."
-        )
-    model.check_length(length)
+    timeline = model.timeline(t, y.shape[-1 - len(sample)])
     alone = y.ndim == 1 + len(sample) and not is_traced(y)
     return Record(y, timeline, True if alone else None)

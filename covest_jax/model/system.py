@@ -75,14 +75,19 @@ def column(values: Values, rows: int) -> Matrix:
 
 
 def _selection(rows: int, columns: int, first: int) -> Matrix:
-    return Entries(np.eye(rows, columns, first).tolist())
+    small = form_for(min(rows, columns)).unrolled
+    return (
+        Entries(np.eye(rows, columns, first).tolist())
+        if small
+        else Dense(jnp.eye(rows, columns, first))
+    )
 
 
 def schedule_of(model: Model, timeline: Timeline) -> Schedule:
     level, m = jnp.asarray(model.noise.level), model.channels
     noise: Matrix
     if not model.sample_shape or not level.ndim:
-        noise = Entries([[level]] * m).as_diagonal()
+        noise = Entries([[level]]) if m == 1 else Dense(level * jnp.eye(m))
     else:
         noise = Dense(level if level.ndim > 1 else jnp.diag(level))
     if model.noise.intensity is not None:
@@ -100,7 +105,8 @@ def timeline_checks(model: Model, timeline: Timeline) -> list[Check]:
             "Use White(variance=...), or average the repeated samples."
         )
         checks.append(Check((timeline.steps == 0).any(), Status.BAD_TIMES, message))
-    return checks + all_time_checks(model, timeline.clock, timeline.steps)
+    # A lone time has no step.
+    return checks + all_time_checks(model, timeline.clock, timeline.steps * (len(timeline) > 1))
 
 
 def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
@@ -141,11 +147,17 @@ def signal_power(model: Model, joint: Block) -> Matrix:
     return signal.output @ signal.state_with_output + mean @ mean.T
 
 
+def dropout_power(model: Model, joint: Block) -> Matrix:
+    """The covariance of (U - p)·x, over p(1 - p)."""
+    power = signal_power(model, joint)
+    return power.diagonal().as_diagonal() if model.dropout == "point" else power
+
+
 def dropout_variance(model: Model, joint: Block, sampling: Sampling) -> Matrix:
     """The spread of U about p acts as white noise of this variance."""
     p, H = sampling.p, _form_of(joint)(sampling.observation)
     # The power of an unstable signal may overflow, which is harmless at p = 1.
-    power = signal_power(model, joint)
+    power = dropout_power(model, joint)
     power = power.map(lambda v: jnp.where((p == 1).all() & ~jnp.isfinite(v), 0, v))
     return H.sandwich(power).scaled(p * (1 - p))
 

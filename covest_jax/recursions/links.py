@@ -50,11 +50,11 @@ class KalmanLink(NamedTuple):
 
 
 class AffineLink(NamedTuple):
-    """A step given by its matrices. A filter alone leaves out those for smoothing."""
+    """A step given by its matrices. Those that no later pass needs are left out."""
 
-    offset: Matrix
-    transition: Matrix
-    gain: Matrix
+    offset: Any = None
+    transition: Any = None
+    gain: Any = None
     backward: Any = None  # Ψᵀ
     state_evidence: Any = None
     sample_evidence: Any = None

@@ -43,7 +43,7 @@ def draw_trials(
     targets = trials.signal
     if received:
         targets = targets * trials.present.reshape(
-            *targets.shape[:2], *(1 for _ in truth.signal.shape)
+            *targets.shape[:2], *(-1 for _ in truth.signal.shape)
         )
     record = Record(trials.observed[:, sampled], timeline, True)
     return Draws(record, targets[:, wanted], timeline_checks(truth, timeline) + checks)

@@ -14,15 +14,15 @@ from jaxtyping import Array, Float
 from covest_jax.algebra import Dense, Form, Matrix, scan, select, take
 from covest_jax.core.arrays import traceable
 from covest_jax.core.faults import Check, Faults, raise_faults, void
-from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.kernels.block import merged
 from covest_jax.model.model import Model
-from covest_jax.model.system import joint_block, schedule_of, signal_power, system_of
+from covest_jax.model.system import dropout_power, joint_block, schedule_of, system_of
 from covest_jax.recursions.forward import Gains
 from covest_jax.recursions.windows import following_windows
-from covest_jax.studies.simulation import check_truth, true_blocks
+from covest_jax.studies.simulation import study_timeline, true_blocks
 
 _DENSE = Form(unrolled=False)
 
@@ -155,15 +155,14 @@ def exact_errors(
     true_schedule = schedule_of(truth, timeline)
     blocks, truth_checks = true_blocks(truth, true_schedule)
     system = system_of(truth, merged(blocks, _DENSE), true_schedule.sampling, dropout_noise=False)
-    power = signal_power(truth, joint_block(truth, timeline.clock, timeline.steps))
+    power = dropout_power(truth, joint_block(truth, timeline.clock, timeline.steps))
     truths = jnp.arange(length) == 0, system, true_schedule.sampling, power
     errors = _errors(gains, truths, verb, estimator.estimates_received, length).diagonal().array()
     all_checks: list[Check] = checks + verb.checks(length) + truth_checks + more
     return jnp.maximum(errors, 0).reshape(-1, *truth.signal.shape), Faults.of(all_checks)
 
 
-def check_exact(estimator: Estimator, truth: Model, timeline: Timeline, verb: verbs.Verb) -> None:
-    check_truth(estimator, truth, timeline)
+def check_exact(estimator: Estimator, verb: verbs.Verb) -> None:
     if not estimator.linear:
         raise TypeError(
             f"{type(estimator).__name__} is not linear in the samples, so its error has no "
@@ -184,8 +183,8 @@ def expected_mse(
         verb: "filter", "smooth", "fixed_lag" or "fixed_point".
         options: the verb's own, such as `lag`.
     """
-    timeline = as_timeline(t)
+    timeline = study_timeline(estimator, truth_model, t)
     chosen = estimator.verb(verb, timeline, **options)
-    check_exact(estimator, truth_model, timeline, chosen)
+    check_exact(estimator, chosen)
     errors, faults = exact_errors(*traceable((estimator, truth_model)), timeline, chosen)
     return raise_faults(errors, faults) if estimator.throw else void(errors, faults.index > 0)

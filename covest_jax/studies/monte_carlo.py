@@ -23,7 +23,7 @@ from covest_jax.model.model import Model
 from covest_jax.studies import checkpoints
 from covest_jax.studies.checkpoints import Progress
 from covest_jax.studies.draws import draw_trials
-from covest_jax.studies.simulation import check_truth
+from covest_jax.studies.simulation import study_timeline
 from covest_jax.studies.statistics import Study, trial_sums
 
 _VALUES_PER_CHUNK = 1_000_000
@@ -58,7 +58,7 @@ def _run_chunk(design: _Design, start: Any, stop: Any, size: int) -> tuple[Any, 
         sums, errors, faults = [], [], [Faults.of(drawn.checks) for drawn in draws.values()]
         for estimator, verb in zip(design.estimators, design.verbs, strict=True):
             record, targets, _checks = draws[estimator.estimates_received]
-            estimate, own_faults = estimate_with_faults(estimator, record, verb, True)
+            estimate, own_faults = estimate_with_faults(*estimator._suited_to(record), verb, True)
             errors.append(estimate.mean - targets)
             sums.append(trial_sums(errors[-1], estimate.variance, errors[0], numbers < stop))
             faults.append(own_faults)
@@ -76,7 +76,7 @@ def _design(
         raise TypeError("monte_carlo runs a loop on the host. Under jit or grad, use expected_mse.")
     timeline = as_timeline(t)
     for estimator in estimators:
-        check_truth(estimator, truth, timeline)
+        timeline = study_timeline(estimator, truth, timeline)
     chosen = tuple(estimator.verb(verb, timeline, **options) for estimator in estimators)
     raw = jax.random.key_data(key), str(jax.random.key_impl(key))
     return jax.device_get(traceable(_Design(tuple(estimators), chosen, truth, timeline, *raw)))

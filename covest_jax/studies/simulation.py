@@ -22,7 +22,7 @@ from covest_jax.algebra import (
 from covest_jax.core.arrays import traceable, whole_number
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import parameter_checks
-from covest_jax.core.times import Timeline, as_timeline
+from covest_jax.core.times import Timeline
 from covest_jax.estimators.base import Estimator
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
     Attributes:
         signal: x, of shape (..., N) or (..., N, n).
         observed: y, of shape (..., N) or (..., N, m).
-        present: U, of shape (..., N).
+        present: U, of shape (..., N), or shaped like `signal` when it is drawn per point.
         colored: the colored noise, shaped like `observed`; `None` if there is none.
     """
 
@@ -58,8 +58,7 @@ def simulate(
     """
     if not isinstance(model, Model):
         raise TypeError(f"simulate takes a Model, got {type(model).__name__}.")
-    timeline = as_timeline(t)
-    model.check_length(len(timeline))
+    timeline = model.timeline(t)
     count = None if trials is None else whole_number(trials, "trials", 1)
     trial, faults = _simulate(traceable(model), timeline, key, count)
     return raise_faults(trial, faults) if throw else void(trial, faults.index > 0)
@@ -77,18 +76,20 @@ def _simulate(
     return numbered(jnp.arange(trials)), Faults.of(checks)
 
 
-def check_truth(estimator: Estimator, truth: Model, timeline: Timeline) -> None:
-    """Refuse a true model whose data the estimator could not take."""
+def study_timeline(estimator: Estimator, truth: Model, t: Any) -> Timeline:
+    """The times of a study, whose true model must give data that the estimator can take."""
     if not isinstance(truth, Model):
         raise TypeError(f"The true model must be a Model, got {type(truth).__name__}.")
-    shapes = [(model.signal.shape, model.sample_shape) for model in (truth, estimator.model)]
+    shapes = (
+        (truth.signal.shape, truth.sample_shape),
+        (estimator.output_shape, estimator.model.sample_shape),
+    )
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"The true model's signal and samples have shapes {shapes[0]}, "
             f"but the estimator's have {shapes[1]}."
         )
-    truth.check_length(len(timeline))
-    estimator.model.check_length(len(timeline))
+    return estimator.model.timeline(truth.timeline(t))
 
 
 def true_blocks(model: Model, schedule: Schedule) -> tuple[list[Block], list[Check]]:
@@ -130,9 +131,10 @@ def sampler(
         inputs = jnp.arange(length) == 0, transition, spread, output, normals
         joint = scan(step, form.zeros(size, 1), inputs, length)[1].array()[..., 0]
         signal = joint[:, :n] + model.mean
-        present = jax.random.uniform(presence_key, (length,)) < sampling.p
+        each = model.signal.shape if model.dropout == "point" else ()
+        present = (jax.random.uniform(presence_key, (*each, length)) < sampling.p).T
         white = noise_spread @ Dense(jax.random.normal(noise_key, (length, m, 1)))
-        received = (sampling.observation @ Dense(signal[..., None])).scaled(present)
+        received = sampling.observation @ Dense((signal * present.reshape(length, -1))[..., None])
         observed = (received + white).array().reshape(length, *model.sample_shape)
         signal = signal.reshape(length, *model.signal.shape)
         if model.colored is None:

@@ -1,0 +1,1 @@
+"""Whole tasks on audio and images."""

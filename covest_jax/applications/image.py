@@ -1,0 +1,236 @@
+"""Restoring an image from white noise and unmarked dropouts."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Float
+from tqdm.auto import tqdm
+
+from covest_jax.applications import image_dropouts as dropouts
+from covest_jax.applications.image_dropouts import Degradation, Image
+from covest_jax.applications.image_smoothing import (
+    likeliest_scales,
+    local_smoother,
+    separable_smoother,
+)
+from covest_jax.core.arrays import as_floats
+from covest_jax.estimators.discrete import Discrete
+from covest_jax.kernels import Exponential
+from covest_jax.model.model import Model
+from covest_jax.model.noise import White
+
+MOST_PIXELS = 100_000_000
+_TILE, _MARGIN, _SURVEY_TILE = 512, 32, 192
+_ROUNDS = 3
+# Noise below this part of the range, with no dropouts, is no more than the image's own grain.
+_CLEAN = 0.006
+
+Scales = tuple[float, float]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Restoration:
+    """A restored image, in the shape and units of the input, and what was found about it.
+
+    Attributes:
+        mean: the estimate.
+        variance: a rough guide to its error, which leaves out that of the local covariances.
+        presence: the probability that each pixel held the signal.
+        noise, p, scale: the noise variance, the probability of presence, and the
+            correlation lengths in pixels, down the columns and along the rows.
+    """
+
+    mean: Float[np.ndarray, "rows columns *channels"]
+    variance: Float[np.ndarray, "rows columns *channels"]
+    presence: Float[np.ndarray, "rows columns *channels"]
+    noise: float
+    p: float
+    scale: Scales
+
+    def __repr__(self) -> str:
+        return (
+            f"Noise deviation {np.sqrt(self.noise):.4g}, p = {self.p:.4g}, "
+            f"scales {self.scale[0]:.3g} and {self.scale[1]:.3g} pixels."
+        )
+
+
+def _survey(image: Image) -> Image:
+    """The image, or a mosaic of nine pieces of a large one."""
+    for axis in (0, 1):
+        length = image.shape[axis]
+        if length > 3 * _SURVEY_TILE:
+            starts = np.linspace(0, length - _SURVEY_TILE, 3).astype(int)
+            image = image.take(np.add.outer(starts, np.arange(_SURVEY_TILE)).ravel(), axis)
+    return image
+
+
+def _diagnose(y: Image, noise: float | None, p: float | None) -> tuple[Degradation, Image]:
+    """The degradation, and the image with its dropouts filled in."""
+    floor, ceiling = dropouts.clipping(y)
+    guess, weights = dropouts.first_guess(y), np.ones_like(y)
+    unclipped = (y > floor) & (y < ceiling)
+    sound = unclipped & (abs(y) > abs(guess) / 2)
+    for _ in range(_ROUNDS):
+        level, textured = dropouts.noise_variance(y, sound) if noise is None else (noise, False)
+        known = Degradation(max(level, 1e-8), 1.0, False, floor, ceiling)
+        ratio = dropouts.evidence(y, guess, known)
+        known = known._replace(shared=dropouts.drop_together(ratio))
+        known = known._replace(p=dropouts.likeliest_p(y, guess, known) if p is None else p)
+        weights = dropouts.presence(ratio, known)
+        filled = dropouts.completed(y, guess, weights, known)
+        guess = dropouts.blurred(filled)
+        # Near zero or a clipped end, choosing the sound pixels would bias their spread.
+        clear = np.minimum(
+            abs(guess) if known.p < 1 else np.inf, np.minimum(guess - floor, ceiling - guess)
+        )
+        sound = unclipped & (weights > 0.5) & (clear > 2.5 * np.sqrt(level))
+    grain = noise is None and (textured or level <= (_CLEAN * np.ptp(y)) ** 2)
+    return known._replace(noise=0.0) if known.p == 1 and (grain or level <= 1e-8) else known, filled
+
+
+def _smooth(
+    image: Image, noise: float, scales: Scales, method: str, last: bool
+) -> tuple[Image, Image]:
+    # Brightness and color differences are far less correlated than red, green and blue.
+    mixing = scipy.fft.dct(np.eye(image.shape[-1], dtype=image.dtype), norm="ortho", axis=0)
+    results = []
+    for plane in np.moveaxis(image @ mixing.T, -1, 0):
+        if method == "separable":
+            results.append(separable_smoother(plane, noise, scales))
+            continue
+        # Under far more noise, the separable smoother keeps just the broad shading.
+        shading = separable_smoother(plane, 300 * noise, scales)[0]
+        detail, error = local_smoother(plane - shading, None, noise, 8, 2 if last else 4)
+        if last:
+            both = [local_smoother(plane - shading, detail, noise, n, n // 4) for n in (4, 8, 16)]
+            detail, error = np.mean(both, 0)
+        results.append((shading + detail, error))
+    means, errors = np.moveaxis(np.array(results), 0, -1)
+    return means @ mixing, errors @ mixing**2
+
+
+def _restore_tile(y: Image, known: Degradation, scales: Scales, method: str) -> tuple[Image, ...]:
+    guess = dropouts.first_guess(y)
+    rounds = _ROUNDS + 2 if known.p < 1 or np.isfinite([known.floor, known.ceiling]).any() else 1
+    for round in range(1, rounds + 1):
+        weights = dropouts.presence(dropouts.evidence(y, guess, known), known)
+        filled = dropouts.completed(y, guess, weights, known, settle=round < rounds - 1)
+        guess, error = _smooth(filled, known.noise, scales, method, round == rounds)
+    return guess, error + (1 - weights) * dropouts.neighbours(guess)[1], weights
+
+
+def _tiles(shape: tuple[int, ...]) -> Iterator[tuple[Any, Any, Any]]:
+    """Each tile with its margin, the tile alone, and where the second lies in the first."""
+    spans = [
+        [
+            (
+                np.s_[max(a - _MARGIN, 0) : a + _TILE + _MARGIN],
+                np.s_[a : a + _TILE],
+                np.s_[min(a, _MARGIN) : min(a, _MARGIN) + _TILE],
+            )
+            for a in range(0, length, _TILE)
+        ]
+        for length in shape[:2]
+    ]
+    return (tuple(zip(*pair, strict=True)) for pair in itertools.product(*spans))  # type: ignore[misc]
+
+
+def _by_columns(y: Image, known: Degradation, scale: float) -> tuple[Image, ...]:
+    """The paper's method: each column filtered alone, about zero, with the raw second moment."""
+    power = max(float(np.mean(y**2)) - known.noise, 1e-6) / max(known.p, 1e-3)
+    model = Model(Exponential(power, scale), White(known.noise), p=known.p)
+    estimate = Discrete(model).filter(np.moveaxis(y, 0, -1))
+    moments = (
+        np.moveaxis(np.asarray(a, y.dtype), -1, 0) for a in (estimate.mean, estimate.variance)
+    )
+    return *moments, np.full_like(y, known.p)
+
+
+def _paper_scale(y: Image, known: Degradation) -> float:
+    """From the correlation of neighbours in a column, with no mean removed."""
+    power = max(float(np.mean(y**2, dtype=float)) - known.noise, 1e-6) * known.p
+    correlation = np.mean(y[1:] * y[:-1], dtype=float) / power if len(y) > 1 and power else 0
+    return float(-1 / np.log(np.clip(correlation, 0.01, 0.999)))
+
+
+def _checked(noisy: Any, noise: Any, p: Any, scale: Any, method: str) -> np.ndarray:
+    shape = np.shape(noisy)
+    if len(shape) not in (2, 3) or 0 in shape or shape[2:] > (4,):
+        raise ValueError(
+            f"An image has shape (rows, columns) or (rows, columns, up to 4 channels), got {shape}."
+        )
+    if shape[0] * shape[1] > MOST_PIXELS:
+        raise ValueError(f"The image has more than the limit of {MOST_PIXELS:,} pixels. Split it.")
+    if method not in ("local", "separable", "columns"):
+        raise ValueError(f"method must be 'local', 'separable' or 'columns', got {method!r}.")
+    if noise is not None and not 0 <= noise < np.inf:
+        raise ValueError(
+            f"noise is a variance, so it must be finite and not negative, got {noise}."
+        )
+    if p is not None and not 0 < p <= 1:
+        raise ValueError(f"p must be above 0 and at most 1, got {p}.")
+    if scale is not None and not (
+        np.size(scale) in (1, 2) and np.all(np.isfinite(scale) & (np.asarray(scale) > 0))
+    ):
+        raise ValueError(f"scale must be one or two positive lengths in pixels, got {scale}.")
+    image = np.asarray(as_floats(noisy, "The image"))
+    if not np.isfinite(image).all():
+        raise ValueError(
+            "The image holds NaN or infinite pixels. Set them to 0, to count as dropouts."
+        )
+    return image
+
+
+def restore_image(
+    noisy: Any,
+    *,
+    noise: float | None = None,
+    p: float | None = None,
+    scale: float | Scales | None = None,
+    method: Literal["local", "separable", "columns"] = "local",
+    progress: bool | None = None,
+) -> Restoration:
+    """Restore an image whose pixels are the signal, with probability p, plus white noise.
+
+    Args:
+        noisy: shape (rows, columns) or (rows, columns, channels), in any units, with no alpha.
+        noise, p, scale: the noise variance, the probability of presence and the correlation
+            length in pixels (one, or down and along). Those left out are estimated.
+        method: "local" finds the dropouts and adapts the covariance to each small square.
+            "separable" finds them too, with one covariance for all. "columns" is the linear
+            filter of the 2001 paper.
+        progress: whether to show a bar. By default, only on a terminal.
+    """
+    image = _checked(noisy, noise, p, scale, method)
+    shape, unit = image.shape, float(max(image.max(), -image.min())) or 1.0
+    y = (image / unit).astype(np.float32).reshape(*shape[:2], -1)
+    survey = _survey(y)
+    known, filled = _diagnose(survey, None if noise is None else noise / unit**2, p)
+    if scale is not None:
+        scales: Any = tuple(np.broadcast_to(scale, 2).tolist())
+    elif method == "columns":
+        scales = (_paper_scale(y, known),) * 2
+    else:
+        scales = likeliest_scales(filled.mean(-1), max(known.noise, 1e-8) / y.shape[-1])
+    found = known.noise * unit**2, known.p, scales
+    if not known.noise or not np.ptp(y):
+        return Restoration(image.astype(float), np.zeros(shape), np.ones(shape), 0.0, 1.0, scales)
+    del image
+    if method == "columns":
+        results = _by_columns(y, known, scales[0])
+    else:
+        results, hidden = (
+            tuple(np.empty_like(y) for _ in range(3)),
+            None if progress is None else not progress,
+        )
+        for outer, own, inner in tqdm(list(_tiles(shape)), "restore", leave=False, disable=hidden):
+            for whole, part in zip(
+                results, _restore_tile(y[outer], known, scales, method), strict=True
+            ):
+                whole[own] = part[inner]
+    mean, variance, presence = (result.reshape(shape) for result in results)
+    return Restoration(mean * np.float64(unit), variance * np.float64(unit**2), presence, *found)

@@ -1,0 +1,175 @@
+"""Autoregressions, from n + 1 autocovariances (Nakamori and Ma 1995)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covest_jax.algebra import Companion, Dense, Entries, Matrix, form_for
+from covest_jax.algebra.matrices import multiply
+from covest_jax.core.arrays import (
+    Scalar,
+    Values,
+    as_floats,
+    epsilon,
+    is_traced,
+    namespace,
+    whole_number,
+)
+from covest_jax.core.faults import Check, Status
+from covest_jax.core.parameters import parameter, variance_field
+from covest_jax.core.times import Clock
+from covest_jax.kernels import levinson
+from covest_jax.kernels.base import Kernel
+from covest_jax.kernels.block import Block
+from covest_jax.kernels.discretization import over_steps
+from covest_jax.kernels.levinson import Orders
+
+_BITS = 40
+
+
+def _exactly(function: Callable[..., Orders], *arguments: Any) -> Orders:
+    """In float64 when the arguments are concrete: high orders are badly conditioned."""
+    if is_traced(arguments):
+        return function(*arguments)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return jax.device_get(function(*(np.asarray(value, np.float64) for value in arguments)))
+
+
+def sample_autocovariances(x: Float[Any, " N"], order: int) -> Float[Any, " order+1"]:
+    """With the mean removed and divisor N, which keeps them positive definite."""
+    xp = namespace(x)
+    centred = xp.asarray(x, float) - xp.mean(xp.asarray(x, float))
+    power = abs(xp.fft.rfft(centred, 2 * len(x))) ** 2
+    return xp.fft.irfft(power)[: order + 1] / len(x)
+
+
+def _power(matrix: Float[Array, "n n"], count: Float[Array, ""]) -> Float[Array, "n n"]:
+    def by_bit(carry: Any, _: None) -> tuple[Any, None]:
+        def multiplied() -> Any:
+            result, square, rest = carry
+            result = jnp.where(rest % 2 == 1, multiply(result, square), result)
+            return result, multiply(square, square), jnp.floor(rest / 2)
+
+        return jax.lax.cond(eqxi.unvmap_any(carry[2] > 0), multiplied, lambda: carry), None
+
+    start = jnp.eye(len(matrix)), matrix, jnp.minimum(count, 2.0 ** (_BITS - 1))
+    return jax.lax.scan(by_bit, start, length=_BITS)[0][0]
+
+
+class Autoregressive(Kernel):
+    """x_k = Σ c_i x_(k-i) + e_k, at times a whole number of `step`s apart.
+
+    Its parameters are K(0) and the partial autocorrelations. Any values between -1 and 1
+    make a stationary process, so `fit` cannot leave that set.
+    """
+
+    variance: Scalar = variance_field()
+    reflections: Values = parameter("correlation", scalar=False)
+    step: float = eqx.field(static=True, default=1.0, converter=float)
+
+    @staticmethod
+    def from_autocovariance(r: Any, step: float = 1.0) -> "Autoregressive":
+        """The AR(n) whose autocovariances at lags 0 to n are `r`."""
+        r = as_floats(r, "r")
+        if r.ndim != 1 or len(r) < 2:
+            raise ValueError(f"r must hold the lags 0 to n, for n ≥ 1; got shape {r.shape}.")
+        orders = _exactly(levinson.from_autocovariances, r)
+        if not is_traced(orders):
+            positive = np.append(r[0], orders.innovation_variances) > 0
+            if not positive.all():
+                raise ValueError(
+                    f"The autocovariances are not positive definite from lag {positive.argmin()} "
+                    "on. Estimate them with divisor N, as `from_data` does, or lower the order."
+                )
+        return Autoregressive(r[0], orders.reflections, step)
+
+    @staticmethod
+    def from_data(
+        x: Any, order: int | None = None, *, step: float = 1.0, max_order: int | None = None
+    ) -> "Autoregressive":
+        """The Yule-Walker fit to evenly spaced samples, with their mean removed.
+
+        Without `order`, AIC chooses one up to `max_order`, by default 10·log10(N).
+        """
+        x = as_floats(x, "x")
+        if x.ndim != 1:
+            raise ValueError(f"x must be one series, got shape {x.shape}.")
+        if order is None and is_traced(x):
+            raise TypeError("The order sets a shape, so under jit or grad it must be given.")
+        usual = max(min(len(x) - 1, int(10 * np.log10(max(len(x), 1)))), 1)
+        highest = next(n for n in (order, max_order, usual) if n is not None)
+        if len(x) <= whole_number(highest, "order", 1):
+            raise ValueError(
+                f"The series is too short: order {highest} needs more than {highest} samples, "
+                f"got {len(x)}."
+            )
+        if not is_traced(x) and not (np.isfinite(x).all() and np.ptp(x) > 0):
+            raise ValueError(
+                "x must be finite and not constant. For a series with gaps, `fit` the kernel."
+            )
+        r = sample_autocovariances(x, highest)
+        if order is None:
+            order = int(np.argmin(aic_by_order(r, len(x)))) + 1
+        return Autoregressive.from_autocovariance(r[: order + 1], step)
+
+    def validate(self) -> None:
+        if self.reflections.ndim != 1 or not self.reflections.size:
+            raise ValueError(f"reflections must have shape (order,), got {self.reflections.shape}.")
+        if not 0 < self.step < np.inf:
+            raise ValueError(f"Autoregressive's step must be positive, got {self.step}.")
+
+    @property
+    def order(self) -> int:
+        return self.reflections.shape[-1]
+
+    @property
+    def coefficients(self) -> Float[Any, " order"]:
+        """c_1 to c_n."""
+        return _exactly(levinson.from_reflections, self.variance, self.reflections).coefficients
+
+    @property
+    def innovation_variance(self) -> Scalar:
+        """The variance of e_k."""
+        return self.variance * (1 - self.reflections**2).prod(-1)
+
+    @property
+    def lattice(self) -> float:
+        return self.step
+
+    def time_checks(self, clock: Clock, step: Values) -> list[Check]:
+        counts = step / self.step
+        slack = 1e-6 + 4 * epsilon() * (counts + abs(clock.elapsed).max() / self.step)
+        off = abs(counts - jnp.round(counts)) > jnp.minimum(slack, 0.01)
+        message = (
+            f"Autoregressive exists only at whole multiples of its step, {self.step:g}, but two "
+            "times are {} apart. Give it the data's `step`, or use CARMA."
+        )
+        return [Check(off.any(), Status.BAD_TIMES, message, jnp.where(off, step, 0).max())]
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        orders, n = levinson.from_reflections(self.variance, self.reflections), self.order
+        variance = Dense(orders.autocovariances[abs(np.subtract.outer(range(n), range(n)))])
+        first, transition = np.eye(1, n).tolist(), Companion(orders.coefficients)
+        if clock.stride != self.step:
+            counts = jnp.round(jax.lax.stop_gradient(step) / self.step)
+            moved = Dense(over_steps(lambda count: _power(transition.array(), count), counts))
+            return [Block(moved, variance - moved.sandwich(variance), variance, Entries(first))]
+        once: Matrix = transition
+        if form_for(n).unrolled:
+            once = Entries([list(orders.coefficients), *np.eye(n - 1, n).tolist()])
+        gained = Entries(np.outer(first, first).tolist()).scaled(orders.innovation_variances[-1])
+        return [Block(once, gained, variance, Entries(first))]
+
+
+def aic_by_order(r: Float[Any, " n+1"], count: int) -> Float[np.ndarray, " n"]:
+    """N ln σ² + 2(n + 1) for each order from 1, from the autocovariances of N samples."""
+    errors = np.asarray(_exactly(levinson.from_autocovariances, r).innovation_variances)
+    usable = np.minimum.accumulate(errors) > 0
+    fit = count * np.log(np.where(usable, errors, np.inf))
+    return fit + 2 * (np.arange(1, len(errors) + 1) + 1)

@@ -1,0 +1,43 @@
+"""Levinson's recursion, between autocovariances and reflection coefficients."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Orders(NamedTuple):
+    """Autoregressions of orders 1 to n, and the coefficients of the last."""
+
+    reflections: Float[Array, " n"]
+    innovation_variances: Float[Array, " n"]
+    autocovariances: Float[Array, " n+1"]
+    coefficients: Float[Array, " n"]
+
+
+def _levinson(variance: Any, given: Float[Any, " n"], reflections_given: bool) -> Orders:
+    def raise_order(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (forward, backward, known, error), (place, value) = carry, inputs
+        backward = jnp.roll(backward, 1)
+        predicted = -jnp.sum(backward * known)
+        reflection = value if reflections_given else (value - predicted) / error
+        known = known + place * (predicted + value * error if reflections_given else value)
+        error = error * (1 - reflection) * (1 + reflection)
+        filters = forward - reflection * backward, backward - reflection * forward
+        return (*filters, known, error), (reflection, error)
+
+    places = jnp.eye(len(given) + 1)
+    start = places[0], places[0], variance * places[0], jnp.asarray(variance, places.dtype)
+    (forward, _, known, _), each = jax.lax.scan(raise_order, start, (places[1:], given))
+    return Orders(each[0], each[1], known, -forward[1:])
+
+
+@jax.jit
+def from_autocovariances(r: Float[Any, " n+1"]) -> Orders:
+    return _levinson(r[0], r[1:], reflections_given=False)
+
+
+@jax.jit
+def from_reflections(variance: Any, reflections: Float[Any, " n"]) -> Orders:
+    return _levinson(variance, reflections, reflections_given=True)
