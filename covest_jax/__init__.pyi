@@ -1,4 +1,5 @@
 from . import kernels as kernels
+from . import plots as plots
 from . import terms as terms
 from .applications.audio import denoise_audio as denoise_audio
 from .applications.image import Restoration as Restoration
@@ -12,13 +13,19 @@ from .estimators.field import Field as Field
 from .estimators.h_infinity import HInfinity as HInfinity
 from .estimators.h_infinity import smallest_gamma as smallest_gamma
 from .estimators.results import Estimate as Estimate
+from .estimators.streaming import Stream as Stream
+from .files.models import load as load
+from .files.models import save as save
 from .fitting.fit import fit as fit
 from .fitting.result import FitResult as FitResult
+from .fitting.selection import Selection as Selection
+from .fitting.selection import select as select
 from .model.model import Model as Model
 from .model.noise import Correlated as Correlated
 from .model.noise import White as White
 from .studies.exact import expected_mse as expected_mse
 from .studies.monte_carlo import monte_carlo as monte_carlo
+from .studies.posterior import sample_posterior as sample_posterior
 from .studies.simulation import Trial as Trial
 from .studies.simulation import simulate as simulate
 from .studies.statistics import Study as Study

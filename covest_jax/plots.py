@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,6 +11,7 @@ from covest_jax.core.access import PathLike, atomically
 from covest_jax.core.times import Grid
 from covest_jax.estimators.results import Estimate
 from covest_jax.fitting.result import FitResult
+from covest_jax.kernels.base import Kernel, kernels_in
 
 _Z95 = 1.959964
 
@@ -60,3 +62,54 @@ def loss(result: FitResult, *, ax: Axes | None = None) -> Axes:
     ax.plot(result.history, marker=".")
     ax.set(xlabel="step", ylabel=result.loss_name)
     return ax
+
+
+def residuals(result: FitResult, *, ax: Axes | None = None) -> Axes:
+    """The standardized innovations of the first series, which should look like unit white noise."""
+    ax = ax or new_figure()[1]
+    ax.plot(result.residuals[0], ".", markersize=3)
+    for level in (-_Z95, _Z95):
+        ax.axhline(level, color="black", linestyle=":")
+    ax.set(xlabel="sample", ylabel="standardized innovation")
+    return ax
+
+
+def covariance(result: FitResult, *, bins: int = 40, ax: Axes | None = None) -> Axes:
+    """The learnt covariance of the first series' samples beside their own, by lag."""
+    ax, model = ax or new_figure()[1], result.estimator.model
+    if not result.data or model.sample_shape or not isinstance(model.colored, Kernel | None):
+        raise ValueError("This plot needs a fit to a scalar series, with uncorrelated noise.")
+    record = result.data[0].record
+    with jax.enable_x64(True):
+        t = np.asarray(record.timeline.times)
+        y = record.y.reshape(-1, len(t))
+        y = y - np.nanmean(y)
+        reach = max(min(len(t) // 4, 2000), 1)
+        offsets = np.unique(np.linspace(1, reach, bins).astype(int))
+        lags = np.array([np.mean(t[k:] - t[:-k]) for k in offsets])
+        kernel = float(np.mean(model.p)) ** 2 * model.signal
+        kernel = kernel if model.colored is None else kernel + model.colored
+        whole_steps = any(part.lattice for part in kernels_in(kernel))
+        fine = t[: reach + 1] - t[0] if whole_steps else np.linspace(0, lags[-1], 400)
+        ax.plot(fine, kernel(t[0] + fine, t[0]), label="learnt")
+    products = [np.ma.masked_invalid(y[:, k:] * y[:, :-k]).mean() for k in offsets]
+    ax.plot(lags, np.ma.array(products), ".", label="empirical")
+    ax.set(xlabel="lag", ylabel="covariance")
+    ax.legend()
+    return ax
+
+
+def diagnostics(result: FitResult) -> Figure:
+    """The estimate, the residuals, the covariance and the loss, for a fit to a scalar series."""
+    figure, axes = new_figure(2, 2, width=12, height=7)
+    covariance(result, ax=axes[1, 0])
+    record = result.data[0].record
+    y = record.y.reshape(-1, len(record.timeline))[0]
+    with jax.enable_x64(True):
+        estimate(
+            result.estimator.smooth(y, record.timeline), record.timeline.times, y=y, ax=axes[0, 0]
+        )
+    if result.estimator.linear:
+        residuals(result, ax=axes[0, 1])
+    loss(result, ax=axes[1, 1])
+    return figure

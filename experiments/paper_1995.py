@@ -35,9 +35,7 @@ def by_order(speech: np.ndarray, figure_axes: np.ndarray) -> None:
     vowel = 0.2 * vowel / vowel.std()
     r = sample_autocovariances(vowel, 60)
     criteria = aic_by_order(r, 1000)
-    print(
-        f"The loudest 1,000 samples, at deviation 0.2. AIC is least at order {criteria.argmin() + 1}."
-    )
+    print(f"On the loudest 1,000 samples, AIC is least at order {criteria.argmin() + 1}.")
     figure_axes[0].plot(range(1, 61), criteria, marker=".")
     figure_axes[0].set(title="Fig. 1: AIC", xlabel="order")
     noise, rows = np.random.default_rng(0).normal(size=(TRIALS, 120)), []

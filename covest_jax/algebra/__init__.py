@@ -20,7 +20,7 @@ from covest_jax.algebra.building import (
 )
 from covest_jax.algebra.companion import Companion
 from covest_jax.algebra.factors import semidefinite_root, whiten
-from covest_jax.algebra.looping import scan, select, take, varies
+from covest_jax.algebra.looping import over_times, scan, select, take, varies
 from covest_jax.algebra.matrices import Dense, Entries, Matrix
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "block_diagonal",
     "form_for",
     "kron",
+    "over_times",
     "row_kron",
     "scan",
     "select",

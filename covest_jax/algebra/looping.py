@@ -73,3 +73,10 @@ def scan(
 
     sliced = [leaf if moves else None for leaf, moves in zip(leaves, timed, strict=True)]
     return jax.lax.scan(body, _carried(initial), sliced, length, reverse=reverse)
+
+
+def over_times(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`jax.vmap` over the time axis of the inputs that have one."""
+    leaves, structure = jax.tree.flatten(inputs)
+    axes = [0 if timed else None for timed in varies(inputs)]
+    return jax.vmap(lambda *now: function(jax.tree.unflatten(structure, now)), axes)(*leaves)

@@ -33,6 +33,7 @@ def _series_options(parser: argparse.ArgumentParser) -> None:
         help="such as 'Matern32 + Periodic(period=365.25)'. Values given are starting values, "
         "the others come from the data, and dates count in days. By default the data choose",
     )
+    add("--criterion", choices=["bic", "aic", "holdout"], default="bic", help="how the data choose")
     add("--dropouts", action="store_true", help="detect samples that hold noise about 0 alone")
     add("--fixed", metavar="NAME", action="append", default=[], help="hold it, as signal.1.period")
 
@@ -50,10 +51,15 @@ def _parser() -> argparse.ArgumentParser:
     demo = command("demo", "demo", "Forecast the Mauna Loa CO2 record, and tune a filter.")
     demo.add_argument("-o", "--output", metavar="FOLDER", default="covest_demo")
 
-    _series_options(command("fit", "series", "Learn a kernel from a series."))
+    fit = command("fit", "series", "Learn a kernel from a series.")
+    _series_options(fit)
+    add = fit.add_argument_group("the output").add_argument
+    add("-o", "--output", metavar="JSON", help="save the model, for `smooth --model`")
+    add("--plot", metavar="IMAGE", help="draw the estimate, residuals, covariance and loss")
 
     smooth = command("smooth", "series", "Smooth a series, fill its gaps and forecast it.")
     _series_options(smooth)
+    smooth.add_argument("--model", metavar="JSON", help="use a saved model, and learn nothing")
     add = smooth.add_argument_group("the output").add_argument
     add("-o", "--output", metavar="CSV", help="by default, standard output")
     add("--forecast", metavar="STEPS", type=int, default=0, help="add this many future rows")

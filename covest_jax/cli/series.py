@@ -11,6 +11,7 @@ import pandas as pd
 import covest_jax as cj
 from covest_jax.core.access import check_outputs
 from covest_jax.core.times import as_numbers
+from covest_jax.estimators.base import Estimator
 from covest_jax.files.expressions import parse_kernel
 from covest_jax.files.series import Series, read_series, write_columns
 from covest_jax.fitting.automatic import candidate_models, started_model
@@ -32,35 +33,67 @@ def _with_errors(model: cj.Model, series: Series) -> cj.Model:
 
 def _learn(series: Series, options: argparse.Namespace) -> cj.FitResult:
     y, t = series.values, as_numbers(series.times)
+    # Dropouts would spoil the starting values, which need only be rough.
+    steady = np.where(abs(y) < np.nanmedian(abs(y)) / 4, np.nan, y) if options.dropouts else y
     if options.kernel is None:
         if any(name.startswith("signal.") for name in options.fixed):
             raise ValueError("--fixed names a part of the kernel, so it needs --kernel.")
-        models = candidate_models(y, t)
+        models = candidate_models(steady, t)
     else:
         # A walk that starts one record length early leaves its level and slope open.
         parsed = parse_kernel(options.kernel, origin=t[0] - (t[-1] - t[0] or 1))
-        models = [started_model(*parsed, y, t)]
-    estimators = [cj.Discrete(_with_errors(model, series)) for model in models]
-    results = [
-        cj.fit(estimator, y, series.times, learn=["signal", "noise", "mean"], fixed=options.fixed)
-        for estimator in estimators
+        models = [started_model(*parsed, steady, t)]
+    models = [_with_errors(model, series) for model in models]
+    estimators: list[Estimator] = [
+        cj.Detector(dataclasses.replace(model, p=0.9)) if options.dropouts else cj.Discrete(model)
+        for model in models
     ]
-    penalty = np.log(np.isfinite(y).sum())
-    return min(results, key=lambda result: 2 * result.loss + penalty * len(result.parameters))
+    learn = ["signal", "noise", "mean"] + ["p"] * options.dropouts
+    criterion = options.criterion if len(models) > 1 else "bic"
+    return cj.select(
+        estimators, y, series.times, criterion=criterion, learn=learn, fixed=options.fixed
+    ).best
 
 
-def _describe(series: Series, result: cj.FitResult) -> str:
+def _describe(series: Series, estimator: Estimator) -> str:
     gaps = int(np.isnan(series.values).sum())
     unit = "; times count in days" if series.times.dtype.kind == "M" else ""
     return (
         f"{series.value_name!r} against {series.time_name!r}: {len(series.values)} rows, "
-        f"{gaps} missing{unit}.\nKernel: {result.estimator.model.signal!r}\n{result}"
+        f"{gaps} missing{unit}.\nKernel: {estimator.model.signal!r}"
     )
 
 
+def _check_outputs(options: argparse.Namespace, *inputs: str | None) -> None:
+    check_outputs([options.file, *inputs], [options.output, options.plot])
+    if options.plot and Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
+        raise ValueError(f"--plot needs a file name that ends in {', '.join(_PLOT_FORMATS)}.")
+
+
 def fit(options: argparse.Namespace) -> None:
+    _check_outputs(options)
     series = _read(options)
-    print(_describe(series, _learn(series, options)))
+    result = _learn(series, options)
+    if options.output:
+        cj.save(options.output, result.estimator)
+    if options.plot:
+        cj.plots.save(cj.plots.diagnostics(result), options.plot)
+    print(_describe(series, result.estimator), result.summary(), sep="\n")
+
+
+def _estimator(series: Series, options: argparse.Namespace) -> Estimator:
+    if options.model is None:
+        result = _learn(series, options)
+        print(_describe(series, result.estimator), result, sep="\n", file=sys.stderr)
+        return result.estimator
+    if options.kernel or options.fixed or options.dropouts:
+        raise ValueError(
+            "--model is used as it is, so it excludes --kernel, --fixed and --dropouts."
+        )
+    saved = cj.load(options.model)
+    if not isinstance(saved, Estimator) or saved.model.sample_shape:
+        raise ValueError(f"{options.model} must hold an estimator of a scalar series.")
+    return dataclasses.replace(saved, model=_with_errors(saved.model, series), throw=True)
 
 
 def _spaced(times: np.ndarray, step: float) -> np.ndarray:
@@ -98,28 +131,22 @@ def _future(times: np.ndarray, count: int) -> np.ndarray:
 
 
 def smooth(options: argparse.Namespace) -> None:
-    check_outputs([options.file], [options.output, options.plot])
-    if options.plot and Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
-        raise ValueError(f"--plot needs a file name that ends in {', '.join(_PLOT_FORMATS)}.")
+    _check_outputs(options, options.model)
     if not 0 <= options.forecast <= _MOST_ROWS:
         raise ValueError(f"--forecast counts rows, from 0 to {_MOST_ROWS:,}.")
     series = _read(options)
     times = series.times if options.step is None else _spaced(series.times, options.step)
     if options.forecast:
         times = np.concatenate([times, _future(times, options.forecast)])
-    result = _learn(series, options)
-    print(_describe(series, result), file=sys.stderr)
-    estimator = result.estimator
+    estimator = _estimator(series, options)
     if times is series.times:
         estimate = estimator.smooth(series.values, series.times)
     else:
         estimate = estimator.predict(series.values, series.times, at=times)
     columns = {"mean": np.asarray(estimate.mean), "std": np.asarray(estimate.std)}
     if options.plot:
-        from covest_jax import plots
-
-        ax = plots.estimate(estimate, times, y=series.values, sample_times=series.times)
+        ax = cj.plots.estimate(estimate, times, y=series.values, sample_times=series.times)
         ax.set_xlabel(series.time_name, parse_math=False)
         ax.set_ylabel(series.value_name, parse_math=False)
-        plots.save(ax.figure, options.plot)
+        cj.plots.save(ax.figure, options.plot)
     write_columns(options.output, times, series.in_utc, **columns)

@@ -88,7 +88,11 @@ def continuous_gains(
     start = variance, jnp.asarray(jnp.nan, variance.dtype), jnp.asarray(False)
     (riccati, escape, stalled), outputs = scan(step, start, (intervals, ends))
     form = form_for(len(variance), *take(outputs[0].gain, 0).shape, outputs[2].shape[0])
-    gains = Gains(*jax.tree.map(form, outputs, is_leaf=lambda node: isinstance(node, Matrix)))
+    gains = Gains(
+        *jax.tree.map(
+            form, (*outputs, Dense(riccati)), is_leaf=lambda node: isinstance(node, Matrix)
+        )
+    )
     too_small = (
         "gamma = {} is too small: the Riccati solution escapes to infinity at t = {}. "
         "Raise gamma (γ); `smallest_gamma` gives the limit."

@@ -132,7 +132,7 @@ def cross(
             integration.solver or diffrax.Tsit5(),
             t0=0.0,
             t1=1.0,
-            dt0=1 / jnp.ceil(jnp.maximum(1, 2 * pace)),
+            dt0=1.0,  # diffrax would check a traced value through a callback
             y0=ravel_pytree(start)[0],
             stepsize_controller=controller,
             adjoint=integration.adjoint or diffrax.ForwardMode(),

@@ -40,7 +40,7 @@ def _background(frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
 def cycles(t: Float[np.ndarray, " N"], y: Float[np.ndarray, " N"], count: int) -> list[Cycle]:
     """Up to `count` cycles: the strongest that stand out of the background, then others."""
     t, y = t[np.isfinite(y)], y[np.isfinite(y)]
-    if len(np.unique(t)) < 4 * _FEWEST_CYCLES:
+    if len(np.unique(t)) < 4 * _FEWEST_CYCLES or not np.ptp(y):
         return []
     t, step = t - t[0], float(np.median(np.diff(np.unique(t))))
     rest, found = y - np.polynomial.Legendre.fit(t, y, 2)(t), list[Cycle]()

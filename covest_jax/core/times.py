@@ -163,7 +163,7 @@ def _dates(t: Any) -> np.ndarray | None:
     if isinstance(t, jax.Array) or is_traced(t):
         return None
     if getattr(getattr(t, "dtype", None), "tz", None) is not None:
-        return np.asarray(t.values)  # pandas gives these in UTC
+        return np.asarray(getattr(t, "dt", t).tz_convert(None))  # pandas, to UTC
     array = np.asarray(t)
     if array.dtype.kind == "O" and array.size and isinstance(array.flat[0], datetime.date):
         moments = [_in_utc(moment) for moment in array.flat]

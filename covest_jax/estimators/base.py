@@ -9,20 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.algebra import take
+from covest_jax.algebra import Matrix, take
 from covest_jax.core.arrays import Values, traceable
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
-from covest_jax.core.times import Timeline, as_numbers, interleave
+from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave
 from covest_jax.estimators import verbs
 from covest_jax.estimators.results import Estimate
-from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, run_plan
+from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, Screen, run_plan
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record
-from covest_jax.model.system import Schedule, discrete_system, schedule_of, timeline_checks
+from covest_jax.model.system import (
+    Schedule,
+    contradiction_checks,
+    discrete_system,
+    schedule_of,
+    timeline_checks,
+)
 from covest_jax.recursions import likelihood
 from covest_jax.recursions.forward import Filtered, Gains, run_forward
+from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.riccati import kalman_gains
 from covest_jax.recursions.two_times import error_covariances
 
@@ -83,6 +90,16 @@ class Estimator(Parameterized):
         record = as_record(self.model, y, t)
         value, faults = _log_likelihood(*traceable(self)._suited_to(record), throw)
         return raise_faults(value, faults) if throw else value
+
+    def innovations(self, y: Any, t: Any = None) -> Float[Array, "..."]:
+        """The errors in predicting each sample from those before, standardized; shaped like `y`.
+
+        If the model is right they are white, with variance 1. Missing samples give NaN.
+        """
+        if not self.linear:
+            raise TypeError(f"{type(self).__name__} predicts a mixture, which has no one error.")
+        values, faults = _innovations(traceable(self), as_record(self.model, y, t))
+        return raise_faults(values, faults) if self.throw else void(values, faults.index > 0)
 
     def impulse_response(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
         """Entry s is h(t_index, t_s, t_last): the weight of sample s in the smoothed x(t_index).
@@ -151,6 +168,18 @@ class Estimator(Parameterized):
         return self.model.signal.shape
 
     @property
+    def state_size(self) -> int:
+        """The number of states in its recursion."""
+        lengths = [len(value) for value in self.model.per_sample().values()]
+
+        def last(estimator: Estimator) -> Matrix:
+            schedule = estimator._schedule(as_timeline(None, [*lengths, 1][0]))[0]
+            y = jnp.zeros((schedule.length, self.model.channels))
+            return estimator._forward(schedule, y)[0].last.dense()
+
+        return eqx.filter_eval_shape(last, traceable(self)).shape[0]
+
+    @property
     def estimates_received(self) -> bool:
         """Whether the estimates are of U·x, in place of x."""
         return False
@@ -180,6 +209,10 @@ class Estimator(Parameterized):
         return self, record
 
     @property
+    def _parallel(self) -> bool:
+        return False
+
+    @property
     def _keeps_covariance(self) -> bool:
         return True
 
@@ -187,7 +220,15 @@ class Estimator(Parameterized):
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]:
         system = discrete_system(self.model, schedule, of_samples=verb.of_samples)
-        return kalman_gains(system, present)
+        return kalman_gains(system, present, schedule.resumption, self._parallel)
+
+    def _forward(
+        self, schedule: Schedule, y: Samples
+    ) -> tuple[Filtered, dict[str, Any], list[Check]]:
+        """One trial's forward pass, with any further fields of its estimate."""
+        gains, checks = self._gains(schedule, ~jnp.isnan(y), verbs.Filter())
+        filtered, more = run_forward(gains, y, schedule.resumption)
+        return filtered, {}, checks + more
 
     def _schedule(self, timeline: Timeline) -> tuple[Schedule, list[Check]]:
         checks = parameter_checks(self) + timeline_checks(self.model, timeline)
@@ -222,17 +263,25 @@ class Estimator(Parameterized):
 
             return finish
 
-        def for_many(present: Presence) -> Finish:
-            gains, checks = kalman_gains(system, present)
+        def total(links: KalmanLink, innovations: Matrix) -> Array:
+            return likelihood.log_density(links.precision, innovations).sum()
+
+        return self._innovation_plan(schedule, total) if many or self._parallel else for_one
+
+    def _innovation_plan(
+        self, schedule: Schedule, read: Callable[[KalmanLink, Matrix], Array]
+    ) -> Plan:
+        def plan(present: Presence) -> Finish:
+            system = discrete_system(self.model, schedule)
+            gains, checks = kalman_gains(system, present, None, self._parallel)
 
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
                 filtered, sample_checks = run_forward(gains, y)
-                value = likelihood.log_density(gains.links.precision, filtered.residuals).sum()
-                return value, None, checks + sample_checks
+                return read(gains.links, filtered.residuals), None, checks + sample_checks
 
             return finish
 
-        return for_many if many else for_one
+        return plan
 
     def _moments(self, verb: verbs.Verb, filtered: Filtered, entries: int) -> tuple[Any, Any]:
         """The mean, and the variance with the covariance, shaped as users get them."""
@@ -254,34 +303,62 @@ def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
     return y if record.extra is None else jnp.concatenate([y, record.extra], -1)
 
 
+def _screen(timeline: Timeline, schedule: Schedule, checks: list[Check]) -> Screen:
+    return lambda y: checks + contradiction_checks(timeline, schedule.sampling, y)
+
+
 @eqx.filter_jit
 def estimate_with_faults(
     estimator: Estimator, record: Record, verb: verbs.Verb, throw: bool
 ) -> tuple[Estimate, Faults]:
-    model, length = estimator.model, len(record.timeline)
+    model, timeline, length = estimator.model, record.timeline, len(record.timeline)
     y = _with_channels(model, record)
-    schedule, checks = estimator._schedule(record.timeline)
+    schedule, checks = estimator._schedule(timeline)
     checks += verb.checks(length)
     if isinstance(verb, verbs.Predict):
+        own_screen = _screen(timeline, schedule, checks)
         schedule, source = estimator._with_queries(schedule, verb)
         y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
         checks += all_time_checks(model, schedule.clock, schedule.steps)
+        screen: Screen = lambda samples: own_screen(samples[verb.places[:length]])  # noqa: E731
+    else:
+        screen = _screen(timeline, schedule, checks)
     plan = estimator._plan(schedule, verb, verb.entries(length))
-    own, errors, faults = run_plan(plan, y, record.same_gaps, checks)
+    own, errors, faults = run_plan(plan, y, record.same_gaps, screen)
     estimate = Estimate(**own, **errors, status=faults.status)
     return (estimate if throw else void(estimate, faults.index > 0)), faults
+
+
+def _over_samples(
+    estimator: Estimator, record: Record, planner: Callable[[Schedule], Plan]
+) -> tuple[Array, Faults]:
+    """Run a plan on the samples as they are, whatever the estimator assumes between them."""
+    schedule, checks = Estimator._schedule(estimator, record.timeline)
+    y, screen = _with_channels(estimator.model, record), _screen(record.timeline, schedule, checks)
+    value, _, faults = run_plan(planner(schedule), y, record.same_gaps, screen)
+    return value, faults
 
 
 @eqx.filter_jit
 def _log_likelihood(
     estimator: Estimator, record: Record, throw: bool
 ) -> tuple[Float[Array, "*trials"], Faults]:
-    model, timeline = estimator.model, record.timeline
-    y = _with_channels(model, record)
-    checks = parameter_checks(estimator) + timeline_checks(model, timeline)
-    plan = estimator._likelihood_plan(schedule_of(model, timeline), many=y.ndim > 2)
-    value, _, faults = run_plan(plan, y, record.same_gaps, checks)
+    many = record.y.ndim > 1 + len(estimator.model.sample_shape)
+    value, faults = _over_samples(estimator, record, lambda s: estimator._likelihood_plan(s, many))
     return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults
+
+
+@eqx.filter_jit
+def _innovations(estimator: Estimator, record: Record) -> tuple[Array, Faults]:
+    def standardized(links: KalmanLink, innovations: Matrix) -> Array:
+        precision = links.precision.array()
+        root = jnp.sqrt(jnp.where(precision > 0, precision, 1))
+        return jnp.where(precision > 0, innovations.array() * root, jnp.nan)
+
+    values, faults = _over_samples(
+        estimator, record, lambda s: estimator._innovation_plan(s, standardized)
+    )
+    return values.reshape(record.y.shape), faults
 
 
 def _gains_until(

@@ -167,9 +167,12 @@ class ContinuousTime(Estimator):
             coasting = joint_block(self.model, clock, steps)[:2]
         data = clock.elapsed, steps, schedule.sampling, Dense(present[..., None].astype(float))
         first = self._equations(first_rates, take(schedule.sampling, 0), present[0], False)
+        start, resumption = first.variance, schedule.resumption
+        if resumption is not None:
+            start = jnp.where(resumption.fresh, start, resumption.riccati)
         intervals, ends = Interval(steps, data, schedule.sampled, coasting), clock.since(0.0)
         solve = functools.partial(
-            continuous_gains, equations, intervals, first.variance, ends, gamma=self._gamma
+            continuous_gains, equations, intervals, start, ends, gamma=self._gamma
         )
         integration = Integration(self.solver, self.stepsize_controller, self.adjoint)
         gains, checks = solve(integration, smoothing=not isinstance(verb, verbs.Filter))
@@ -231,6 +234,8 @@ class Continuous(ContinuousTime):
             return gains, checks
         # At one instant the samples say nothing of U, so its spread stays in the error.
         p, joint = schedule.sampling.p, joint_block(self.model, schedule.clock, schedule.steps)
-        scaled = (matrix.scaled(p) for matrix in (gains.error_cross, gains.output, gains.mean))
+        scaled = {
+            name: getattr(gains, name).scaled(p) for name in ("error_cross", "output", "mean")
+        }
         unknown = gains.form(dropout_power(self.model, joint).scaled(p * (1 - p)))
-        return Gains(gains.links, *scaled, unknown), checks
+        return gains._replace(**scaled, unknown=unknown), checks

@@ -10,6 +10,7 @@ from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.trials import Plan, Samples
 from covest_jax.model.record import Record
 from covest_jax.model.system import Schedule, joint_block, system_of
+from covest_jax.recursions.forward import Filtered
 from covest_jax.recursions.mixture import Detection, detect
 
 
@@ -48,7 +49,13 @@ class Detector(Estimator):
         yes = yes._replace(
             output=expected.output, output_cross=expected.output_cross, mean=expected.mean
         )
-        return detect(yes, no, sampling.p, y)
+        return detect(yes, no, sampling.p, y, schedule.resumption)
+
+    def _forward(
+        self, schedule: Schedule, y: Samples
+    ) -> tuple[Filtered, dict[str, Any], list[Check]]:
+        detection, checks = self._detect(schedule, y, False)
+        return detection.filtered, {"presence": detection.presence}, checks
 
     def _plan(self, schedule: Schedule, verb: verbs.Verb, entries: int) -> Plan:
         def finish(y: Samples) -> tuple[Any, Any, list[Check]]:

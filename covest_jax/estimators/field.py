@@ -1,4 +1,4 @@
-"""Estimates of a field at any points (Nakamori, García-Ligero, Hermoso-Carazo and Linares-Pérez 2001)."""
+"""Estimates of a field at any points (Nakamori and others 2001)."""
 
 import dataclasses
 from typing import Any
@@ -31,7 +31,7 @@ def _with_points(kernel: Kernel, targets: Values) -> Kernel:
     if isinstance(kernel, Separable):
         if targets.shape[1:] != kernel.points.shape[1:] or not targets.ndim:
             raise ValueError(
-                f"targets must be listed like the points, {kernel.points.shape}, got {targets.shape}."
+                f"The points have shape {kernel.points.shape}, but targets {targets.shape}."
             )
         return dataclasses.replace(kernel, points=jnp.concatenate([kernel.points, targets]))
     if isinstance(kernel, Sum | Product):
@@ -44,7 +44,7 @@ def _with_points(kernel: Kernel, targets: Values) -> Kernel:
 
 
 class Field(Estimator):
-    """The best linear estimate of a field whose `model.signal` is made of `kernels.Separable`.
+    """The best linear estimate of a field whose signal is made of `kernels.Separable`.
 
     `y` has one channel for each point, or for each row of the model's H.
 
@@ -127,7 +127,7 @@ class Field(Estimator):
             output_cross=None if cross is None else cross @ pick.T,
             mean=pick @ system.mean,
         )
-        return kalman_gains(picked, present)
+        return kalman_gains(picked, present, schedule.resumption)
 
     def _by_modes(
         self, schedule: Schedule, targets: Values | None, read: Any, combine: Any

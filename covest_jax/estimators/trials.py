@@ -15,6 +15,7 @@ Presence: TypeAlias = Bool[Array, "N m"]
 # Given which samples exist, a plan does all it can without their values. It returns the
 # function that finishes one trial: a result of its own, one that such trials share, checks.
 Finish: TypeAlias = Callable[[Samples], tuple[Any, Any, list[Check]]]
+Screen: TypeAlias = Callable[[Samples], list[Check]]  # the checks that precede a plan's own
 Plan: TypeAlias = Callable[[Presence], Finish]
 
 # Trials in one chunk stay in the cache while they are turned time-major and back.
@@ -72,13 +73,13 @@ def _common_presence(y: Float[Array, "*trials N m"]) -> tuple[Bool[Array, "N m"]
 
 
 def run_plan(
-    plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, checks: list[Check]
+    plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, screen: Screen
 ) -> tuple[Any, Any, Faults]:
     """Carry out a plan for every trial."""
 
     def reported(finish: Finish, samples: Samples) -> tuple[Any, Any, Faults]:
         own, common, later_checks = finish(samples)
-        return own, common, Faults.of(checks + later_checks)
+        return own, common, Faults.of(screen(samples) + later_checks)
 
     def spread(leaf: Array) -> Array:
         return jnp.broadcast_to(leaf, y.shape[:-2] + leaf.shape)

@@ -19,7 +19,7 @@ _TIFF_BITS_TAG = 258
 
 
 class Picture(NamedTuple):
-    colors: Shaped[np.ndarray, "rows columns *3"]
+    colors: Shaped[np.ndarray, "rows columns *channels"]
     alpha: Shaped[np.ndarray, "rows columns"] | None
     profile: bytes | None
 

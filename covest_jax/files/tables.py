@@ -83,6 +83,11 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
         return readable if width > 1 or delimiter is None else 0
 
     merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", ",", "|", " ", None)}
+    # Under a header of one name, "1,5" is one number.
+    single = all(re.fullmatch(r"-?\d+(,\d+)?", line) for _, line in sample[1:])
+    if single and re.fullmatch(r"[^\W\d]\w*", lines[0][1]):
+        return None
+    merits[None] /= 2
     good = [d for d, value in merits.items() if value >= 0.7 * max(merits.values())]
     # "1,5 2,5" also splits at its commas, but then a cell holds two numbers.
     if good[0] == "," and " " in good and re.search(r"\d,\d+ +-?\d|\d +-?\d+,\d", sample[-1][1]):

@@ -18,7 +18,6 @@ from covest_jax.model.record import Record
 Series = Float[np.ndarray, " N"]
 
 _MOST_CYCLES = 2
-_COHERENT_CYCLES = 10
 
 
 def started_model(kernel: Kernel, omitted: Iterable[str], y: Series, t: Series) -> Model:
@@ -49,6 +48,6 @@ def candidate_models(y: Series, t: Series) -> list[Model]:
     found = [cycle for cycle in cycles(t, y, _MOST_CYCLES) if cycle.significant]
     if found:
         smooth = models[-1]
-        waves = [DampedCosine(c.variance, _COHERENT_CYCLES * c.period, c.period) for c in found]
+        waves = [DampedCosine.of_cycle(cycle) for cycle in found]
         models.append(Model(sum(waves, smooth.signal), smooth.noise, mean=smooth.mean))
     return models

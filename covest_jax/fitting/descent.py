@@ -111,4 +111,10 @@ def with_optimizer(
             best = there
         if step - last_gain >= _PATIENCE and not objective.loss.random:
             return Descent(path, best, True)
-    return Descent(path, best, False)
+    return Descent(path, best, objective.loss.random and _has_levelled(path))
+
+
+def _has_levelled(path: list[Evaluation]) -> bool:
+    """Whether the late gradients of a random loss are small beside their own scatter."""
+    late = np.array([here.gradient for here in path[-len(path) // 5 :]])
+    return len(late) >= 10 and bool((abs(late.mean(0)) <= late.std(0) + 1e-4).all())

@@ -10,27 +10,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from covest_jax.core.arrays import is_traced, traceable, whole_number
-from covest_jax.core.times import Grid
-from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.fitting import losses
+from covest_jax.fitting.batches import Series
 from covest_jax.fitting.choice import Choice, Names, choose
 from covest_jax.fitting.coordinates import Coordinates, Point
-from covest_jax.fitting.descent import Descent, with_optimizer
-from covest_jax.fitting.diagnosis import Diagnosis, diagnose
+from covest_jax.fitting.descent import Descent
+from covest_jax.fitting.diagnosis import Diagnosis
+from covest_jax.fitting.inference import Uncertainty
 from covest_jax.fitting.objective import Evaluation, Objective
+from covest_jax.fitting.problems import from_samples, from_true_model
 from covest_jax.fitting.result import FitResult
 from covest_jax.fitting.search import search
 from covest_jax.fitting.starts import Sizes, from_data
-from covest_jax.model.record import Record, as_record
+from covest_jax.model.model import Model
+
+_STEPS, _FRESH_STEPS = 1000, 300
+_RESTART_SPREAD = 2.0
 
 
 def fit(
     estimator: Estimator,
-    y: Any,
+    y: Any = None,
     t: Any = None,
     *,
     truth: Any = None,
@@ -40,93 +45,86 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     verb: str = "filter",
     lag: int | None = None,
-    max_steps: int = 1000,
+    max_steps: int | None = None,
+    restarts: int = 0,
+    trials: int = 256,
+    key: PRNGKeyArray | None = None,
     progress: bool | None = None,
 ) -> FitResult:
     """Learn parameters by gradient descent through the estimator, always in float64.
 
     Args:
         estimator: holds the starting values.
-        y: the samples, with any leading axes of trials.
-        t: their times.
-        truth: the signal behind `y`.
+        y: the samples, with any leading axes of trials, or a list of series of any lengths.
+        t: their times, or a list with those of each series.
+        truth: the signal behind `y`; or a true `Model`, with no `y`.
         loss: "mse" (the default with `truth`), "likelihood" (the default without),
             "holdout", or a function of (estimator, y, t, truth) or of the first of these.
+            With a true model, "expected_mse" (the default) or "mse" on fresh trials.
         learn: names of parameters, or prefixes: "signal", "signal.0.scale", "noise", "p",
             "mean", "gamma". By default, the kernels and the noise.
         fixed: names or prefixes to leave out.
-        optimizer: any optax optimizer. By default, L-BFGS.
+        optimizer: any optax optimizer. By default, L-BFGS; on fresh trials, Adam.
         verb: whose error "mse" measures: "filter", "smooth", or "fixed_lag" with `lag`.
-        max_steps: the most steps from one start.
+        max_steps: the most steps from one start: by default 1,000, or 300 on fresh trials.
+        restarts: further random starts; the best result is kept.
+        trials: how many fresh trials each step draws.
+        key: for the restarts and the fresh trials.
         progress: whether to show a bar. By default, only on a terminal.
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"fit takes an estimator, such as Discrete(model), got {estimator!r:.60}.")
     if is_traced((estimator, y, t, truth)):
         raise TypeError("fit runs a loop on the host: call it outside jit, vmap and grad.")
-    steps = whole_number(max_steps, "max_steps", 1)
+    if isinstance(truth, Model) and y is not None:
+        raise ValueError(
+            "With a true Model there are no samples: call fit(estimator, None, t, ...)."
+        )
+    restarts = whole_number(restarts, "restarts", 0)
     with jax.enable_x64(True):
         quiet = traceable(dataclasses.replace(estimator, throw=False))
-        records = [_record(quiet, y, t)]
-        if verb not in ("filter", "smooth", "fixed_lag"):
-            raise ValueError(f"verb must be 'filter', 'smooth' or 'fixed_lag', got {verb!r}.")
-        measured = quiet.verb(verb, records[0].timeline, **({} if lag is None else {"lag": lag}))
-        measure = _loss(loss, quiet, records, t, truth, measured)
+        if isinstance(truth, Model):
+            key = jax.random.key(0) if key is None else key
+            problem = from_true_model(quiet, t, truth, loss, verb, lag, trials, key)
+        else:
+            problem = from_samples(quiet, y, t, truth, loss, verb, lag)
+        measure = problem.loss
         choice = choose(quiet, learn, fixed, blind=measure.blind, scale_free=measure.scale_free)
-        sizes = Sizes.of(records[0], bool(quiet.model.sample_shape))
-        coordinates = Coordinates.of(quiet, choice.learnt, np.sqrt(sizes.variance))
+        sizes = functools.cache(lambda: Sizes.of(problem.example, bool(quiet.model.sample_shape)))
+        needs_spread = {"mean", "gamma"} & set(choice.learnt)
+        coordinates = Coordinates.of(
+            quiet, choice.learnt, np.sqrt(sizes().variance) if needs_spread else 1
+        )
         objective = Objective(coordinates, measure)
         start = _checked_start(objective, coordinates.point(quiet))
+        default_steps = _FRESH_STEPS if measure.random else _STEPS
+        steps = whole_number(default_steps if max_steps is None else max_steps, "max_steps", 1)
+        if optimizer is None and measure.random:
+            optimizer = _adam(steps)
 
         def other_starts(in_doubt: bool) -> Iterator[Point]:
-            for reach in (0.3, 0.7) if in_doubt else ():
-                point = coordinates.point(from_data(quiet, choice.learnt, sizes, reach))
+            for reach in (0.3, 0.7) if in_doubt and optimizer is None else ():
+                point = coordinates.point(from_data(quiet, choice.learnt, sizes(), reach))
                 if (point != start.point).any():
                     yield point
+            if restarts:
+                shape = restarts, len(start.point)
+                moves = jax.random.normal(jax.random.key(0) if key is None else key, shape)
+                yield from start.point + _RESTART_SPREAD * np.asarray(moves)
 
         hidden = None if progress is None else not progress
         with tqdm(desc="fit", unit=" steps", leave=False, disable=hidden) as bar:
             report = functools.partial(_report, bar, measure)
-            if optimizer is None:
-                descent, diagnosis = search(objective, start, other_starts, steps, report)
-            else:
-                descent = with_optimizer(optimizer, objective, start, steps, report)
-                diagnosis = diagnose(objective, descent.best)
-        result = _result(objective, choice, descent, diagnosis, estimator.throw)
+            descent, diagnosis = search(objective, start, other_starts, optimizer, steps, report)
+        result = _result(objective, choice, descent, diagnosis, problem.data, estimator.throw)
     if not result.converged:
         warnings.warn(result.notes[0], RuntimeWarning, stacklevel=2)
     return result
 
 
-def _record(estimator: Estimator, y: Any, t: Any) -> Record:
-    record = as_record(estimator.model, y, t)
-    missing = np.isnan(np.asarray(record.y))
-    if missing.all():
-        raise ValueError("Every sample in y is missing (NaN), so there is nothing to fit to.")
-    trials = missing.reshape(-1, len(record.timeline) * estimator.model.channels)
-    same_gaps = bool((trials == trials[0]).all())
-    return jax.device_put(Record(record.y, record.timeline, same_gaps))
-
-
-def _loss(
-    loss: Any, estimator: Estimator, records: list[Record], t: Any, truth: Any, verb: verbs.Verb
-) -> losses.Loss:
-    if callable(loss):
-        times = t if t is None or isinstance(t, Grid) else records[0].timeline.times
-        known = None if truth is None else jnp.asarray(truth, float)
-        return losses.Custom.of(loss, records[0].y, times, known)
-    loss = loss or ("likelihood" if truth is None else "mse")
-    if loss == "likelihood":
-        return losses.Likelihood(tuple(records), losses.sample_count(records))
-    if loss == "holdout":
-        return losses.Holdout.of(records)
-    if loss != "mse":
-        raise ValueError(
-            f"loss must be 'mse', 'likelihood', 'holdout' or a function, got {loss!r}."
-        )
-    if truth is None:
-        raise ValueError("The loss 'mse' needs `truth`. Without it use 'likelihood' or 'holdout'.")
-    return losses.TruthError.of(estimator, records, [truth], verb)
+@functools.cache  # a new optimizer would compile its update again
+def _adam(steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(0.1, steps, alpha=0.05))
 
 
 def _checked_start(objective: Objective, point: Point) -> Evaluation:
@@ -147,7 +145,12 @@ def _report(bar: tqdm, loss: losses.Loss, here: Evaluation) -> None:
 
 
 def _result(
-    objective: Objective, choice: Choice, descent: Descent, diagnosis: Diagnosis, throw: bool
+    objective: Objective,
+    choice: Choice,
+    descent: Descent,
+    diagnosis: Diagnosis,
+    data: list[Series],
+    throw: bool,
 ) -> FitResult:
     best, loss, notes = descent.best, objective.loss, list(choice.notes)
     lower = diagnosis.lower
@@ -166,6 +169,7 @@ def _result(
             f"{', '.join(diagnosis.unidentified)} cannot be identified: "
             "other values fit these data as well."
         )
+    uncertainty = Uncertainty(objective.coordinates, best.point, diagnosis)
     return FitResult(
         estimator=objective.estimator(best, throw=throw),
         loss=loss.reported(best.value),
@@ -178,4 +182,6 @@ def _result(
         runaway=diagnosis.runaway,
         unidentified=diagnosis.unidentified,
         notes=notes,
+        data=data,
+        _uncertainty=uncertainty if isinstance(loss, losses.Likelihood) else None,
     )

@@ -11,10 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from covest_jax.core.arrays import as_floats
+from covest_jax.core.devices import AXIS, on_each_device
+from covest_jax.core.faults import raise_faults, void
+from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
+from covest_jax.fitting.batches import Batch, PerTrial, Series
+from covest_jax.model.model import Model
 from covest_jax.model.record import Record
+from covest_jax.studies.draws import draw_trials
+from covest_jax.studies.exact import exact_errors
 
 _FOLDS = 5
 
@@ -42,19 +48,26 @@ class Loss(eqx.Module):
         """The change in the working form that is about as large as chance."""
 
 
-def sample_count(records: Sequence[Record]) -> np.ndarray:
-    return np.asarray(sum(float(jnp.sum(~jnp.isnan(record.y))) for record in records))
+def sample_count(data: Sequence[Series]) -> np.ndarray:
+    return np.asarray(float(sum(np.count_nonzero(~np.isnan(series.record.y)) for series in data)))
+
+
+def _total(batches: Sequence[Batch], per_trial: PerTrial, estimator: Estimator) -> Any:
+    return sum(batch.total(per_trial, estimator) for batch in batches)
 
 
 class Likelihood(Loss):
-    records: tuple[Record, ...]
     count: Float[Any, ""]
+    batches: tuple[Batch, ...]
 
     name = "negative log-likelihood"
     blind = True
 
     def __call__(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
-        return -sum(estimator.log_likelihood(r).sum() for r in self.records) / self.count
+        return (
+            -_total(self.batches, lambda e, record, _: e.log_likelihood(record), estimator)
+            / self.count
+        )
 
     def reported(self, working: float) -> float:
         return working * float(self.count)
@@ -82,68 +95,96 @@ class SquaredError(Loss):
         return 2 / float(np.clip(self.count, 1e3, 1e6))
 
 
-def _sum_of_squares(estimate: Array, target: Array) -> Float[Array, ""]:
+def _sums_of_squares(estimate: Array, target: Array, entry_shape: tuple[int, ...]) -> Array:
+    """For each trial, over the entries whose target is known."""
     unknown = jnp.isnan(target)
-    return jnp.where(unknown, 0, (estimate - jnp.where(unknown, 0, target)) ** 2).sum()
+    squares = jnp.where(unknown, 0, (estimate - jnp.where(unknown, 0, target)) ** 2)
+    return squares.sum(tuple(range(-1 - len(entry_shape), 0)))
 
 
 class TruthError(SquaredError):
-    records: tuple[Record, ...]
-    truths: tuple[Array, ...]
+    batches: tuple[Batch, ...]
     verb: verbs.Verb
 
     name = "mean squared error"
 
-    @staticmethod
-    def of(
-        estimator: Estimator, records: Sequence[Record], truths: Sequence[Any], verb: verbs.Verb
-    ) -> "TruthError":
-        model, arrays = estimator.model, [jnp.asarray(as_floats(x, "truth")) for x in truths]
-        for record, truth in zip(records, arrays, strict=True):
-            wanted = (
-                record.y.shape[: record.y.ndim - len(model.sample_shape)] + estimator.output_shape
-            )
-            if truth.shape != wanted:
-                raise ValueError(
-                    f"truth must have the signal's shape, {wanted}, got {truth.shape}."
-                )
-            if jnp.isinf(truth).any():
-                raise ValueError("truth holds an infinite value. Mark unknown values with NaN.")
-        count = np.asarray(sum(float(jnp.sum(~jnp.isnan(truth))) for truth in arrays))
-        if not count:
-            raise ValueError("truth holds only NaN, so there is no error to minimize.")
-        return TruthError(count, tuple(records), tuple(arrays), verb)
-
     def error(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
-        estimates = (estimator.apply(self.verb, record).mean for record in self.records)
-        return sum(map(_sum_of_squares, estimates, self.truths)) / self.count
+        def per_trial(estimator: Estimator, record: Record, truth: Array) -> Array:
+            return _sums_of_squares(
+                estimator.apply(self.verb, record).mean, truth, estimator.output_shape
+            )
+
+        return _total(self.batches, per_trial, estimator) / self.count
 
 
 class Holdout(SquaredError):
     """Cross-validation: each sample is masked in one fold and predicted from the rest."""
 
-    records: tuple[Record, ...]
-    folds: tuple[Int[Any, " N"], ...]
+    batches: tuple[Batch, ...]
 
     name = "held-out mean squared error"
     blind = True
 
-    @staticmethod
-    def of(records: Sequence[Record]) -> "Holdout":
-        shuffle = np.random.default_rng(0).permutation
-        folds = tuple(shuffle(len(record.timeline)) % _FOLDS for record in records)
-        return Holdout(sample_count(records), tuple(records), folds)
+    def error(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
+        sample_shape = estimator.model.sample_shape
+
+        def per_trial(estimator: Estimator, record: Record, _: Any) -> Array:
+            def in_fold(hidden: Array) -> Array:
+                hidden = hidden.reshape(-1, *(1 for _ in sample_shape))
+                rest = Record(
+                    jnp.where(hidden, jnp.nan, record.y), record.timeline, record.same_gaps
+                )
+                guess = estimator.apply(verbs.Smooth(of_samples=True), rest).mean
+                return _sums_of_squares(guess, jnp.where(hidden, record.y, jnp.nan), sample_shape)
+
+            folds = np.random.default_rng(0).permutation(len(record.timeline)) % _FOLDS
+            return jax.vmap(in_fold)(jnp.asarray(folds) == jnp.arange(_FOLDS)[:, None]).sum(0)
+
+        return _total(self.batches, per_trial, estimator) / self.count
+
+
+class ExpectedError(SquaredError):
+    truth: Model
+    timeline: Timeline
+    verb: verbs.Verb
+
+    name = "expected mean squared error"
 
     def error(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
-        def in_fold(fold: Array, record: Record, folds: Array) -> Array:
-            hidden = (folds == fold).reshape(-1, *(1 for _ in estimator.model.sample_shape))
-            rest = Record(jnp.where(hidden, jnp.nan, record.y), record.timeline, record.same_gaps)
-            guess = estimator.apply(verbs.Smooth(of_samples=True), rest).mean
-            return _sum_of_squares(guess, jnp.where(hidden, record.y, jnp.nan))
+        errors, faults = exact_errors(estimator, self.truth, self.timeline, self.verb)
+        return (
+            raise_faults(errors, faults) if estimator.throw else void(errors, faults.index > 0)
+        ).mean()
 
-        over_folds = jax.vmap(in_fold, (0, None, None))
-        pairs = zip(self.records, self.folds, strict=True)
-        return sum(over_folds(jnp.arange(_FOLDS), *pair).sum() for pair in pairs) / self.count
+
+class FreshError(SquaredError):
+    """The error on trials that are drawn anew at each step."""
+
+    truth: Model
+    timeline: Timeline
+    verb: verbs.Verb
+    key: Any  # its raw data, which any process can pass in
+    generator: str = eqx.field(static=True)
+    trials: int = eqx.field(static=True)
+
+    name = "mean squared error on fresh trials"
+    random = True
+
+    def error(self, estimator: Estimator, step: Int[Array, ""]) -> Float[Array, ""]:
+        size = -(-self.trials // jax.device_count())
+
+        def on_device(common: tuple[FreshError, Estimator, Array], _: None) -> Array:
+            loss, estimator, step = common
+            key = jax.random.fold_in(jax.random.wrap_key_data(loss.key, impl=loss.generator), step)
+            numbers = size * jax.lax.axis_index(AXIS) + jnp.arange(size)
+            drawn = draw_trials(
+                loss.truth, loss.timeline, loss.verb, key, numbers, estimator.estimates_received
+            )
+            squares = (estimator.apply(loss.verb, drawn.record).mean - drawn.targets) ** 2
+            errors = jnp.where(numbers < loss.trials, squares.reshape(size, -1).mean(1), 0)
+            return jax.lax.psum(errors.sum(), AXIS) / loss.trials
+
+        return on_each_device(on_device, (self, estimator, step))
 
 
 class Custom(Loss):

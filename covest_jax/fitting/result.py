@@ -1,12 +1,17 @@
 """The result of a fit."""
 
 import dataclasses
+import functools
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from covest_jax.core.parameters import show
 from covest_jax.estimators.base import Estimator
+from covest_jax.fitting.batches import Series
+from covest_jax.fitting.inference import ResidualChecks, Uncertainty
+from covest_jax.fitting.losses import sample_count
 
 
 def table(rows: list[list[str]]) -> list[str]:
@@ -18,9 +23,16 @@ def table(rows: list[list[str]]) -> list[str]:
     ]
 
 
+class _Text(str):
+    """Text that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """What `fit` found. Print it for a table.
+    """What `fit` found. Print it, or its `summary()`.
 
     Attributes:
         estimator: the estimator with the learnt values.
@@ -46,18 +58,92 @@ class FitResult:
     runaway: dict[str, float]
     unidentified: list[str]
     notes: list[str]
+    data: list[Series]
+    _uncertainty: Uncertainty | None
 
     @property
     def steps(self) -> int:
         return len(self.history) - 1
+
+    def _of_likelihood(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ValueError("Standard errors and criteria need a fit with loss='likelihood'.")
+        return self._uncertainty
+
+    @property
+    def standard_errors(self) -> dict[str, np.ndarray]:
+        """By name. NaN for a parameter that ran off or is unidentified."""
+        return self._of_likelihood().standard_errors
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Confidence intervals, by name."""
+        return self._of_likelihood().intervals(level)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.loss + 2 * len(self._of_likelihood().point)
+
+    @property
+    def bic(self) -> float:
+        count = len(self._of_likelihood().point)
+        return 2 * self.loss + count * float(np.log(sample_count(self.data)))
+
+    @functools.cached_property
+    def residuals(self) -> list[Float[np.ndarray, " N"]]:
+        """The standardized innovations of each trial and channel."""
+        found: list[np.ndarray] = []
+        for record, _ in self.data:
+            with jax.enable_x64(True):
+                values = np.asarray(self.estimator.innovations(record))
+            values = np.moveaxis(values, -1, 0) if self.estimator.model.sample_shape else values
+            found += list(values.reshape(-1, values.shape[-1]))
+        return found
+
+    @property
+    def residual_checks(self) -> ResidualChecks:
+        """Ljung and Box's test of whiteness, and Jarque and Bera's of normality."""
+        return ResidualChecks.of(self.residuals)
 
     def _headline(self) -> str:
         outcome = "Converged" if self.converged else "Did not converge"
         change = f"{self.history[0]:.7g} to {self.loss:.7g}"
         return f"{outcome} in {self.steps} steps; the {self.loss_name} went from {change}."
 
-    def __repr__(self) -> str:
-        rows = [["parameter", "start", "learnt"]] + [
+    def _parameter_table(self) -> list[str]:
+        rows = [
             [name, show(self.start[name]), show(value)] for name, value in self.parameters.items()
         ]
-        return "\n".join([self._headline(), *table(rows), *self.notes])
+        return table([["parameter", "start", "learnt"], *rows])
+
+    def _estimate_table(self) -> list[str]:
+        rows, intervals = (
+            [["parameter", "estimate", "std. error", "2.5%", "97.5%"]],
+            self.intervals(),
+        )
+        for name, value in self.parameters.items():
+            columns = value, self.standard_errors[name], *intervals[name]
+            for index in np.ndindex(value.shape):
+                cells = ("-" if np.isnan(c[index]) else f"{c[index]:.5g}" for c in columns)
+                rows.append([f"{name}{list(index) or ''}", *cells])
+        return table(rows)
+
+    def summary(self) -> str:
+        """Estimates with standard errors, criteria, and checks on the residuals."""
+        lines = [self._headline()]
+        if self._uncertainty is None or self._uncertainty.diagnosis.curvature is None:
+            lines += self._parameter_table()
+        else:
+            counts = f"{sample_count(self.data):.0f} samples, log-likelihood {-self.loss:.3f}"
+            lines += [f"{counts}, AIC {self.aic:.3f}, BIC {self.bic:.3f}", *self._estimate_table()]
+        if self.data and self.estimator.linear:
+            checks = self.residual_checks
+            lines.append(f"Standardized innovations: variance {checks.variance:.3g}")
+            if checks.lags:
+                whiteness = f"Ljung-Box {checks.ljung_box:.4g} at {checks.lags} lags"
+                normality = f"Jarque-Bera {checks.jarque_bera:.4g}"
+                lines.append(f"  whiteness: {whiteness}, p = {checks.whiteness_p:.3g}")
+                lines.append(f"  normality: {normality}, p = {checks.normality_p:.3g}")
+        return _Text("\n".join(lines + self.notes))
+
+    def __repr__(self) -> str:
+        return "\n".join([self._headline(), *self._parameter_table(), *self.notes])

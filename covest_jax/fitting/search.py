@@ -1,11 +1,12 @@
-"""The default search: descend, look around, and try again from the data if in doubt."""
+"""The search: descend, look around, and try again from the data if in doubt."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from covest_jax.fitting.coordinates import Point
-from covest_jax.fitting.descent import Descent, Report, quasi_newton
+from covest_jax.fitting.descent import Descent, Report, quasi_newton, with_optimizer
 from covest_jax.fitting.diagnosis import Diagnosis, diagnose
 from covest_jax.fitting.losses import Likelihood
 from covest_jax.fitting.objective import Evaluation, Objective
@@ -29,8 +30,11 @@ def _rescaled(objective: Objective, here: Evaluation) -> Evaluation:
 
 
 def _from(
-    objective: Objective, start: Evaluation, steps: int, report: Report
+    objective: Objective, start: Evaluation, optimizer: Any, steps: int, report: Report
 ) -> tuple[Descent, Diagnosis]:
+    if optimizer is not None:
+        descent = with_optimizer(optimizer, objective, start, steps, report)
+        return descent, diagnose(objective, descent.best)
     path, here = [start], _rescaled(objective, start)
     for _ in range(_MOST_ROUNDS):
         descent = quasi_newton(objective, here, steps + 1 - len(path), report)
@@ -51,15 +55,16 @@ def search(
     objective: Objective,
     start: Evaluation,
     other_starts: Callable[[bool], Iterator[Point]],
+    optimizer: Any,
     steps: int,
     report: Report,
 ) -> tuple[Descent, Diagnosis]:
     """`other_starts` is told whether the first result is in doubt."""
-    best, diagnosis = _from(objective, start, steps, report)
+    best, diagnosis = _from(objective, start, optimizer, steps, report)
     for point in other_starts(bool(diagnosis.doubtful.any() and best.converged)):
         other = objective.at(point)
         if np.isfinite(other.value):
-            descent, found = _from(objective, other, steps, report)
+            descent, found = _from(objective, other, optimizer, steps, report)
             if descent.best.value < best.best.value - 0.01 * objective.notable(best.best):
                 best, diagnosis = descent._replace(path=best.path + descent.path), found
     return best, diagnosis

@@ -3,6 +3,7 @@
 from covest_jax.core.parameters import parameter
 from covest_jax.kernels.autoregressive import Autoregressive
 from covest_jax.kernels.base import Kernel, Product, Scaled, Sum
+from covest_jax.kernels.carma import CARMA
 from covest_jax.kernels.matern import Exponential, Matern32, Matern52
 from covest_jax.kernels.mixture import Mixture
 from covest_jax.kernels.oscillators import SHO, DampedCosine, Periodic
@@ -14,6 +15,7 @@ from covest_jax.kernels.stationary import Constant, Stationary
 from covest_jax.kernels.walks import IntegratedWiener, Wiener
 
 __all__ = [
+    "CARMA",
     "SHO",
     "Autoregressive",
     "Constant",

@@ -26,7 +26,7 @@ from covest_jax.core.parameters import parameter, variance_field
 from covest_jax.core.times import Clock
 from covest_jax.kernels import levinson
 from covest_jax.kernels.base import Kernel
-from covest_jax.kernels.block import Block
+from covest_jax.kernels.block import Block, check_size
 from covest_jax.kernels.discretization import over_steps
 from covest_jax.kernels.levinson import Orders
 
@@ -79,6 +79,7 @@ class Autoregressive(Kernel):
         r = as_floats(r, "r")
         if r.ndim != 1 or len(r) < 2:
             raise ValueError(f"r must hold the lags 0 to n, for n ≥ 1; got shape {r.shape}.")
+        check_size(len(r) - 1)
         orders = _exactly(levinson.from_autocovariances, r)
         if not is_traced(orders):
             positive = np.append(r[0], orders.innovation_variances) > 0
@@ -121,6 +122,7 @@ class Autoregressive(Kernel):
     def validate(self) -> None:
         if self.reflections.ndim != 1 or not self.reflections.size:
             raise ValueError(f"reflections must have shape (order,), got {self.reflections.shape}.")
+        check_size(self.order)
         if not 0 < self.step < np.inf:
             raise ValueError(f"Autoregressive's step must be positive, got {self.step}.")
 

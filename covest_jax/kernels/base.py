@@ -3,6 +3,7 @@
 import abc
 import functools
 import itertools
+import math
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -23,7 +24,7 @@ from covest_jax.core.parameters import (
     unnamed_field,
 )
 from covest_jax.core.times import Clock, as_numbers, clock_of
-from covest_jax.kernels.block import Block
+from covest_jax.kernels.block import Block, check_size
 
 
 class Kernel(Parameterized):
@@ -186,8 +187,9 @@ class Product(Kernel):
         return np.broadcast_shapes(*(part.shape for part in self.parts))
 
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
-        terms = itertools.product(*(part.blocks(clock, step) for part in self.parts))
-        return [functools.reduce(Block.times, term) for term in terms]
+        factors = [part.blocks(clock, step) for part in self.parts]
+        check_size(math.prod(sum(block.size for block in blocks) for blocks in factors))
+        return [functools.reduce(Block.times, term) for term in itertools.product(*factors)]
 
     def __repr__(self) -> str:
         return " * ".join(map(_bracketed, self.parts))

@@ -5,6 +5,16 @@ from typing import NamedTuple
 
 from covest_jax.algebra import Form, Matrix, block_diagonal, kron, row_kron, side_by_side
 
+MOST_STATES = 2048
+
+
+def check_size(states: int) -> None:
+    if states > MOST_STATES:
+        raise ValueError(
+            f"The model needs {states:,} states, above the limit of {MOST_STATES:,}. Use fewer "
+            "terms or harmonics, a lower order, or a Field that splits."
+        )
+
 
 class Block(NamedTuple):
     """One independent term of a covariance: K(t, s) = C(t) Φ(t, s) (P(s) C(s)ᵀ + M(s)).
@@ -60,6 +70,7 @@ class Block(NamedTuple):
 
 def merged(blocks: Sequence[Block], form: Form) -> Block:
     """The one block of a sum of blocks."""
+    check_size(sum(block.size for block in blocks))
     cross = None
     if any(block.cross is not None for block in blocks):
         pieces = [form.zeros(*b.output.shape) if b.cross is None else b.cross.T for b in blocks]

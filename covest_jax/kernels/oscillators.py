@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Entries
-from covest_jax.core.arrays import Scalar, Values
+from covest_jax.core.arrays import Scalar, Values, as_floats, whole_number
 from covest_jax.core.parameters import count_field, parameter, scale_field, variance_field
-from covest_jax.core.times import Clock
-from covest_jax.kernels.base import Kernel
-from covest_jax.kernels.block import Block
+from covest_jax.core.spectrum import Cycle, cycles
+from covest_jax.core.times import Clock, as_numbers
+from covest_jax.kernels.base import Kernel, Sum
+from covest_jax.kernels.block import Block, check_size
 from covest_jax.kernels.stationary import Constant, Stationary
+
+_COHERENT_CYCLES = 10
 
 
 def _rotation(angle: Values, length: Any = 1.0) -> list[list[Values]]:
@@ -32,6 +35,23 @@ class DampedCosine(Stationary):
     variance: Scalar = variance_field(default=1.0)
     scale: Scalar = scale_field(default=1.0)
     period: Scalar = parameter("positive", "period", default=1.0)
+
+    @staticmethod
+    def from_data(y: Any, t: Any = None, terms: int = 1) -> Kernel:
+        """A sum of damped cosines at the peaks of the periodogram, as a start for `fit`."""
+        values = np.asarray(as_floats(y, "y"))
+        times = np.arange(len(values)) if t is None else np.asarray(as_numbers(t))
+        if values.ndim != 1 or values.shape != times.shape or (np.diff(times) < 0).any():
+            raise ValueError("y must be one series, with as many times, in order.")
+        found = cycles(times, values, whole_number(terms, "terms", 1))
+        if len(found) < terms:
+            raise ValueError(f"The series is too short or too flat to show {terms} cycles.")
+        waves = [DampedCosine.of_cycle(cycle) for cycle in found]
+        return Sum(tuple(waves)) if terms > 1 else waves[0]
+
+    @staticmethod
+    def of_cycle(cycle: Cycle) -> "DampedCosine":
+        return DampedCosine(cycle.variance, _COHERENT_CYCLES * cycle.period, cycle.period)
 
     def transition(self, step: Scalar) -> Any:
         return _rotation(step * (2 * math.pi / self.period), jnp.exp(-step / self.scale))
@@ -55,6 +75,9 @@ class Periodic(Kernel):
     scale: Scalar = parameter("positive", default=1.0)
     period: Scalar = parameter("positive", "period", default=1.0)
     harmonics: int = count_field("harmonics", default=6)
+
+    def validate(self) -> None:
+        check_size(2 * self.harmonics + 1)
 
     def _weights(self) -> Float[Array, " harmonics+1"]:
         # The weights are Bessel functions I_j(z). Their ratios obey a recursion that is

@@ -12,6 +12,8 @@ from covest_jax.core.times import Clock, clock_of
 from covest_jax.kernels.base import Kernel, covariances, kernels_in
 from covest_jax.kernels.block import Block
 
+_MOST_POINTS = 8192
+
 
 def _at_distances(kernel: Kernel, distances: Array) -> Array:
     flat = distances.ravel()
@@ -39,6 +41,8 @@ class Separable(Kernel):
             raise ValueError(
                 f"points must have shape (m,) or (m, coordinates), got {self.points.shape}."
             )
+        if len(self.points) > _MOST_POINTS:
+            raise ValueError(f"There are more than the limit of {_MOST_POINTS:,} points.")
         factors = self.spatial if isinstance(self.spatial, tuple) else (self.spatial,)
         if not all(isinstance(kernel, Kernel) for kernel in (self.temporal, *factors)):
             raise TypeError("temporal must be a kernel, and spatial a kernel or a tuple of them.")
@@ -49,7 +53,7 @@ class Separable(Kernel):
             raise ValueError("The spatial kernel must be stationary and scalar, as Matern32 is.")
         if isinstance(self.spatial, tuple) and len(factors) != self.points.size // len(self.points):
             raise ValueError(
-                f"There are {len(factors)} spatial kernels, for points of shape {self.points.shape}."
+                f"{len(factors)} spatial kernels do not fit points of shape {self.points.shape}."
             )
 
     @property

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from covest_jax.algebra import (
     Dense,
@@ -14,8 +14,9 @@ from covest_jax.algebra import (
     form_for,
     side_by_side,
     take,
+    varies,
 )
-from covest_jax.core.arrays import Values
+from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.faults import Check, Status
 from covest_jax.core.times import Clock, Timeline
 from covest_jax.kernels.base import all_time_checks
@@ -34,6 +35,14 @@ class Sampling(NamedTuple):
     span: Values  # Δ
 
 
+class Resumption(NamedTuple):
+    """Where a stream left off. If it is `fresh`, the recursion starts as usual."""
+
+    riccati: Float[Array, "n n"]
+    state: Float[Array, " n"]
+    fresh: Bool[Array, ""]
+
+
 class Schedule(NamedTuple):
     """The times to step through. Where `sampled` is false, there is only a query."""
 
@@ -41,6 +50,7 @@ class Schedule(NamedTuple):
     steps: Values
     sampling: Sampling
     sampled: Bool[Array, " N"] | None = None
+    resumption: Resumption | None = None
 
     @property
     def length(self) -> int:
@@ -105,8 +115,22 @@ def timeline_checks(model: Model, timeline: Timeline) -> list[Check]:
             "Use White(variance=...), or average the repeated samples."
         )
         checks.append(Check((timeline.steps == 0).any(), Status.BAD_TIMES, message))
-    # A lone time has no step.
-    return checks + all_time_checks(model, timeline.clock, timeline.steps * (len(timeline) > 1))
+    lone = len(timeline) == 1 and timeline.given_steps is None  # and so without a step
+    return checks + all_time_checks(model, timeline.clock, timeline.steps * (not lone))
+
+
+def contradiction_checks(
+    timeline: Timeline, sampling: Sampling, y: Float[Array, "N m"]
+) -> list[Check]:
+    """Two different values at one time, from a channel that has no noise."""
+    if timeline.elapsed is None or any(varies(sampling.observation)):
+        return []
+    exact = (sampling.noise.diagonal().array()[..., 0] == 0) & (sampling.p == 1)[..., None]
+    exact, y = jnp.broadcast_to(exact, (len(y), exact.shape[-1])), y[:, : exact.shape[-1]]
+    repeated = jnp.broadcast_to(timeline.steps, len(y))[1:, None] == 0
+    differ = abs(y[1:] - y[:-1]) > np.sqrt(epsilon()) * (abs(y[1:]) + abs(y[:-1]))
+    message = "Two samples at one time differ, which is impossible without noise. Add some noise."
+    return [Check((exact[1:] & exact[:-1] & repeated & differ).any(), Status.BAD_SAMPLE, message)]
 
 
 def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covest_jax.algebra import Dense, Entries, Form, Matrix, scan
+from covest_jax.algebra import Dense, Entries, Form, Matrix, over_times, scan, take
 from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check, Status
+from covest_jax.model.system import Resumption
+from covest_jax.recursions.parallel import Affine, products_before
 
 
 class Gains(NamedTuple):
@@ -17,6 +19,8 @@ class Gains(NamedTuple):
     error_cross: Matrix  # G: the covariance of the filter's errors in state and output
     output: Matrix
     mean: Matrix
+    last: Matrix  # D after the last sample
+    parallel: bool = False
     unknown: Matrix | None = None  # covariance in the output that no sample bears on
 
     @property
@@ -41,6 +45,7 @@ class Filtered(NamedTuple):
     mean: Matrix
     residuals: Matrix
     length: int
+    last: Matrix  # the state after the last sample
 
 
 def as_samples(y: Float[Array, "N m"], form: Form) -> Matrix:
@@ -57,12 +62,32 @@ def sample_check(last_state: Values) -> Check:
     return Check(~jnp.isfinite(last_state), Status.BAD_SAMPLE, message)
 
 
-def run_forward(gains: Gains, y: Float[Array, "N m"]) -> tuple[Filtered, list[Check]]:
+def first_state(form: Form, size: int, resumption: Resumption | None) -> Matrix:
+    if resumption is None:
+        return form.zeros(size, 1)
+    if len(resumption.state) != size:
+        raise ValueError("The stream's state does not fit its estimator. Use Stream.of(estimator).")
+    return form(Dense(resumption.state[:, None]))
+
+
+def run_forward(
+    gains: Gains, y: Float[Array, "N m"], resumption: Resumption | None = None
+) -> tuple[Filtered, list[Check]]:
     def step(state: Matrix, inputs: Any) -> tuple[Matrix, tuple[Matrix, Matrix]]:
         link, output, mean, sample = inputs
         state, residual = link.advance(state, sample)
         return state, (output @ state + mean, residual)
 
-    inputs = gains.links, gains.output, gains.mean, as_samples(y, gains.form)
-    last, (mean, residuals) = scan(step, gains.form.zeros(gains.size, 1), inputs, len(y))
-    return Filtered(gains, mean, residuals, len(y)), [sample_check(last.sum())]
+    form, start = gains.form, first_state(gains.form, gains.size, resumption)
+    inputs = gains.links, gains.output, gains.mean, as_samples(y, form)
+    if gains.parallel and resumption is None:
+        empty = Affine(form.identity(gains.size), start)
+        maps = over_times(
+            lambda now: Affine(now[0].pull(empty.transition).T, step(start, now)[0]), inputs
+        )
+        entering = form(products_before(Affine.then, empty, maps, len(y)).shift)
+        states, (mean, residuals) = over_times(lambda now: step(*now), (entering, inputs))
+        last = take(states, -1)
+    else:
+        last, (mean, residuals) = scan(step, start, inputs, len(y))
+    return Filtered(gains, mean, residuals, len(y), last), [sample_check(last.sum())]

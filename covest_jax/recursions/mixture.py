@@ -14,11 +14,18 @@ from jaxtyping import Array, Float
 from covest_jax.algebra import Matrix, scan
 from covest_jax.core.arrays import Values, epsilon, float_type
 from covest_jax.core.faults import Check
-from covest_jax.model.system import System
-from covest_jax.recursions.forward import Filtered, Gains, as_samples, sample_check
+from covest_jax.model.system import Resumption, System
+from covest_jax.recursions.forward import Filtered, Gains, as_samples, first_state, sample_check
 from covest_jax.recursions.likelihood import log_density
 from covest_jax.recursions.links import AffineLink
-from covest_jax.recursions.riccati import as_mask, breakdown_check, error_cross, predicted, updated
+from covest_jax.recursions.riccati import (
+    as_mask,
+    breakdown_check,
+    error_cross,
+    first_covariance,
+    predicted,
+    updated,
+)
 
 
 class Detection(NamedTuple):
@@ -46,7 +53,11 @@ def _posterior(p: Values, with_signal: Values, without: Values) -> tuple[Values,
 
 
 def detect(
-    with_signal: System, without: System, p: Values, y: Float[Array, "N m"]
+    with_signal: System,
+    without: System,
+    p: Values,
+    y: Float[Array, "N m"],
+    resumption: Resumption | None,
 ) -> tuple[Detection, list[Check]]:
     form, size = with_signal.form, with_signal.size
     nothing = form.zeros(size, 1)
@@ -84,13 +95,18 @@ def detect(
         outputs = *estimate, backward, mean.evidence, information, weight, density
         return (covariance, mean.state, jnp.asarray(False)), outputs
 
-    start = form.zeros(size, size).symmetric(), nothing, jnp.asarray(True)
+    covariance, fresh = first_covariance(with_signal, resumption)
+    start = covariance, first_state(form, size, resumption), fresh
     inputs = with_signal, without, p, as_samples(y, form), as_mask(~jnp.isnan(y), form)
     (covariance, state, _), outputs = scan(step, start, inputs)
     mean, cross, backward, evidence, information, presence, densities = outputs
     links = AffineLink(backward=backward, information_matrix=information)
     filtered = Filtered(
-        Gains(links, cross, with_signal.output, with_signal.mean), mean, evidence, len(y)
+        Gains(links, cross, with_signal.output, with_signal.mean, covariance),
+        mean,
+        evidence,
+        len(y),
+        state,
     )
     # Here an infinite sample spoils the covariance too, so it is looked for first.
     checks = [

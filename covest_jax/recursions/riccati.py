@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from covest_jax.algebra import Dense, Form, Matrix, scan, select, varies, whiten
+from covest_jax.algebra import Dense, Form, Matrix, over_times, scan, select, take, varies, whiten
 from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.faults import Check, Status
-from covest_jax.model.system import System
+from covest_jax.model.system import Resumption, System
 from covest_jax.recursions.forward import Gains
 from covest_jax.recursions.links import KalmanLink
+from covest_jax.recursions.parallel import entering_covariances
 from covest_jax.recursions.settling import STRETCH, scan_until_settled
 
 
@@ -88,15 +89,45 @@ def _gain_step(now: System, carry: Any, present: Matrix) -> tuple[Any, Any]:
     return (covariance, jnp.asarray(False)), outputs
 
 
-def kalman_gains(system: System, present: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
-    form = system.form
-    start = form.zeros(system.size, system.size).symmetric(), jnp.asarray(True)
-    if form.unrolled or any(varies(system)) or len(present) <= 4 * STRETCH:
-        inputs = system, as_mask(present, form)
+def first_covariance(system: System, resumption: Resumption | None) -> tuple[Matrix, Array]:
+    """D before the first step, and whether that step ignores it for the prior."""
+    if resumption is None:
+        return system.form.zeros(system.size, system.size).symmetric(), jnp.asarray(True)
+    return system.form(Dense(resumption.riccati)).symmetric(), resumption.fresh
+
+
+def _gains_at_once(system: System, present: Bool[Array, "N m"]) -> tuple[Matrix, Any, list[Check]]:
+    zero, length = first_covariance(system, None)[0], len(present)
+    inputs = system, jnp.arange(length) == 0, as_mask(present, system.form)
+
+    def from_zero(now: Any) -> tuple[Matrix, KalmanLink]:
+        return updated(now[0], predicted(now[0], zero, now[1]), now[2])
+
+    entering, used = entering_covariances(from_zero, inputs, system.size, length)
+    (after, _), outputs = over_times(
+        lambda now: _gain_step(now[1], (now[0], now[2]), now[3]), (system.form(entering), *inputs)
+    )
+    message = "The parallel scan needs noise in every sample. Add some, or pass parallel=False."
+    lost = (~used & (outputs[3].array() != 0)).any()
+    return take(after, -1), outputs, [Check(lost, Status.BREAKDOWN, message)]
+
+
+def kalman_gains(
+    system: System,
+    present: Bool[Array, "N m"],
+    resumption: Resumption | None = None,
+    parallel: bool = False,
+) -> tuple[Gains, list[Check]]:
+    start, checks = first_covariance(system, resumption), list[Check]()
+    if parallel and resumption is None:
+        last, outputs, checks = _gains_at_once(system, present)
+    elif system.form.unrolled or any(varies(system)) or len(present) <= 4 * STRETCH:
+        inputs = system, as_mask(present, system.form)
         (last, _), outputs = scan(lambda carry, x: _gain_step(x[0], carry, x[1]), start, inputs)
     else:
         (last, _), outputs = scan_until_settled(_gain_step, system, start, present)
     whitener, whitened, gain, precision, cross = outputs
     H = system.observation if whitened is None else whitened
     links = KalmanLink(system.transition, system.offset, whitener, H, gain, precision)
-    return Gains(links, cross, system.output, system.mean), [breakdown_check(last.sum())]
+    gains = Gains(links, cross, system.output, system.mean, last, parallel)
+    return gains, [*checks, breakdown_check(last.sum())]

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from covest_jax.algebra import Matrix, scan, select, take
+from covest_jax.algebra import Matrix, over_times, scan, select, take
 from covest_jax.recursions.forward import Filtered
 from covest_jax.recursions.links import Link
+from covest_jax.recursions.parallel import products_before
 from covest_jax.recursions.windows import following_windows
 
 Moments = tuple[Matrix, Matrix]  # a mean and a covariance for each entry
@@ -23,6 +24,12 @@ def pull_information(link: Link, information: Matrix) -> Matrix:
 
 def smooth(filtered: Filtered) -> Moments:
     gains, length = filtered.gains, filtered.length
+    if gains.parallel:
+        empty, of_step = _stretches(filtered)
+        steps = over_times(lambda now: of_step(*now), (gains.links, filtered.residuals))
+        return _improved(
+            filtered, products_before(Stretch.then, empty, steps, length, reverse=True)
+        )
 
     # Two loops, because the second is the same for all trials that share their gains.
     def mean_step(adjoint: Matrix, inputs: Any) -> tuple[Matrix, Matrix]:
@@ -72,11 +79,13 @@ def fixed_lag(filtered: Filtered, lag: Int[Array, ""]) -> Moments:
     gains, (empty, of_step) = filtered.gains, _stretches(filtered)
     inputs = gains.links, filtered.residuals
     ahead = following_windows(of_step, Stretch.then, empty, inputs, filtered.length, lag)
-    weights = gains.error_cross.T
-    return (
-        filtered.mean + weights @ ahead.evidence,
-        gains.covariance - weights.sandwich(ahead.information),
-    )
+    return _improved(filtered, ahead)
+
+
+def _improved(filtered: Filtered, ahead: Stretch) -> Moments:
+    weights = filtered.gains.error_cross.T
+    covariance = filtered.gains.covariance - weights.sandwich(ahead.information)
+    return filtered.mean + weights @ ahead.evidence, covariance
 
 
 def fixed_point(filtered: Filtered, index: Int[Array, ""], entries: int) -> Moments:

@@ -17,6 +17,8 @@ RACES = {
     "gradient": likelihoods.gradient,
     "filter": filters.filter_trials,
     "smoother": filters.smooth_trials,
+    "autoregression": filters.autoregression,
+    "continuous": filters.continuous,
     "eight-states": likelihoods.eight_states,
     "fit": likelihoods.whole_fit,
 }

@@ -2,15 +2,17 @@
 
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from dynamax.linear_gaussian_ssm import inference
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import covest_jax as cj
 from covest_jax import kernels
-from experiments.benchmarks.limits import copy_of
+from experiments.benchmarks.limits import chain, copy_of
 from experiments.benchmarks.timing import Race
 
 NOISE = 0.05
@@ -31,18 +33,22 @@ def moments(estimate: cj.Estimate) -> tuple[jax.Array, jax.Array]:
     return estimate.mean, estimate.variance
 
 
+def _dynamax_filter(parameters: Any, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    found = inference.lgssm_filter(parameters, y[:, None])
+    return found.filtered_means[:, 0], found.filtered_covariances[:, 0, 0]
+
+
+def _dynamax_smoother(parameters: Any, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    found = inference.lgssm_smoother(parameters, y[:, None])
+    return found.smoothed_means[:, 0], found.smoothed_covariances[:, 0, 0]
+
+
 def _trials(verb: str) -> Race:
     grid = cj.Grid(step=0.1, length=1000)
     y = cj.simulate(MATERN, grid, key=jax.random.key(0), trials=10_000).observed
     parameters = dynamax_parameters(scipy.linalg.expm(0.1 * DRIFT), STATIONARY)
 
-    def one_trial(parameters: Any, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if verb == "filter":
-            found = inference.lgssm_filter(parameters, y[:, None])
-            return found.filtered_means[:, 0], found.filtered_covariances[:, 0, 0]
-        found = inference.lgssm_smoother(parameters, y[:, None])
-        return found.smoothed_means[:, 0], found.smoothed_covariances[:, 0, 0]
-
+    one_trial = _dynamax_filter if verb == "filter" else _dynamax_smoother
     peer, product = jax.jit(jax.vmap(one_trial, (None, 0))), getattr(cj.Discrete(MATERN), verb)
     peers = {"dynamax": lambda: peer(parameters, y)}
     # dynamax adds 1e-9 to the diagonal of what it inverts.
@@ -55,3 +61,66 @@ def filter_trials() -> Race:
 
 def smooth_trials() -> Race:
     return _trials("smooth")
+
+
+def autoregression() -> Race:
+    length, order = 50_000, 26
+    kernel = kernels.Autoregressive(
+        1.0, 0.8 * np.cos(np.arange(order)) / (1 + np.arange(order) / 3)
+    )
+    model = cj.Model(kernel, cj.White(NOISE))
+    y = cj.simulate(model, cj.Grid(1.0, length), key=jax.random.key(0)).observed
+    transition = np.vstack([kernel.coefficients, np.eye(order - 1, order)])
+    variance = np.asarray(kernel(np.arange(order), np.arange(order)))
+    parameters, product = dynamax_parameters(transition, variance), cj.Discrete(model)
+    peer = KalmanFilter(
+        1, order, 1, design=np.eye(1, order), obs_cov=[[NOISE]], transition=transition
+    )
+    peer["selection"], peer["state_cov"] = np.eye(order, 1), [[kernel.innovation_variance]]
+    peer.bind(np.array(y))
+    peer.initialize_known(np.zeros(order), variance)
+
+    def with_statsmodels() -> tuple[np.ndarray, np.ndarray]:
+        found = peer.filter()
+        return found.filtered_state[0], found.filtered_state_cov[0, 0]
+
+    compiled = jax.jit(_dynamax_filter)
+    peers = {"statsmodels": with_statsmodels, "dynamax": lambda: compiled(parameters, y)}
+    return Race(lambda: moments(product.filter(y)), peers, chain(length), 1e-5)
+
+
+def continuous() -> Race:
+    grid, intensity = cj.Grid(step=0.001, length=2000), 0.01
+    model = cj.Model(MATERN.signal, cj.White(intensity=intensity))
+    y = cj.simulate(model, grid, key=jax.random.key(0), trials=1000).observed
+    driving = np.diag([0, 4 * RATE**3])
+
+    def one_trial(y: jax.Array) -> Any:
+        # Time counts samples. A step's two stages fall just inside its ends, on one sample.
+        def rates(t: Any, state: Any, _: None) -> Any:
+            (x, riccati), sample = state, y[jnp.floor(t).astype(int)]
+            gain, half = riccati[:, 0] / intensity, DRIFT @ riccati
+            spread = half + half.T + driving - jnp.outer(gain, riccati[0])
+            return grid.step * (DRIFT @ x + gain * (sample - x[0])), grid.step * spread
+
+        edges = jnp.arange(1.0, grid.length + 1)
+        held = diffrax.ClipStepSizeController(
+            diffrax.PIDController(1, 1, dtmin=2, dtmax=2), jump_ts=edges
+        )
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(rates),
+            diffrax.Heun(),
+            0.0,
+            grid.length - 1e-9,
+            2.0,
+            (jnp.zeros(2), jnp.asarray(STATIONARY)),
+            saveat=diffrax.SaveAt(steps=True, fn=lambda t, state, _: (state[0][0], state[1][0, 0])),
+            stepsize_controller=held,
+            max_steps=grid.length,
+        ).ys
+
+    peer, product = jax.jit(jax.vmap(one_trial)), cj.Continuous(model)
+    # Heun's method is of second order only.
+    return Race(
+        lambda: moments(product.filter(y, grid)), {"diffrax": lambda: peer(y)}, copy_of(y, 2), 2e-3
+    )

@@ -73,3 +73,20 @@ def test_demo(covest):
     assert written["mean"].notna().all()
     assert float(re.search(r"^learnt +([\d.]+)", output, re.M)[1]) == pytest.approx(0.7, abs=0.03)
     assert {path.name for path in Path("covest_demo").glob("*.png")} == {"co2.png", "dropouts.png"}
+
+
+def test_a_saved_model_gives_the_same_as_learning_again(covest, monthly):
+    kernel = "--kernel", "Matern32"
+    assert covest("fit", monthly, *kernel, "-o", "model.json", "--plot", "fit.png")[0] == 0
+    assert (
+        covest("smooth", monthly, "--model", "model.json")[:2]
+        == covest("smooth", monthly, *kernel)[:2]
+    )
+
+
+def test_dropouts_are_detected(covest):
+    rng, signal = np.random.default_rng(0), 5 + np.sin(np.arange(300) / 15)
+    np.savetxt("drops.txt", signal * (rng.random(300) < 0.8) + 0.05 * rng.normal(size=300))
+    code, output, _ = covest("smooth", "drops.txt", "--dropouts", "--kernel", "Matern32")
+    assert code == 0
+    assert np.abs(pd.read_csv(io.StringIO(output))["mean"] - signal).max() < 0.15

@@ -70,11 +70,13 @@ def test_the_2001_recursion_and_impulse_response():
     among = np.exp(-abs(POINTS[:, None] - POINTS))
     towards = np.exp(-abs(eta - POINTS))
     r, o, target_r, target_o, past = np.zeros((3, 3)), np.zeros(3), np.zeros(3), 0.0, {}
+    estimate = S = response = own = None
     for L in range(8):
         alpha, beta = 2 * np.exp(-0.2 * L), np.exp(0.2 * L)
         inverse = np.linalg.inv(R * np.eye(3) + p * (2 * among - p * alpha * r * alpha))
         J, target_J = (
-            p * (beta * K - S * alpha) @ inverse for K, S in ((among, r), (towards, target_r))
+            p * (beta * K - known * alpha) @ inverse
+            for K, known in ((among, r), (towards, target_r))
         )
         innovation, rest = z[L] - p * alpha * o, p * (beta * among - alpha * r)
         if point < L:

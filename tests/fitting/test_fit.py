@@ -140,7 +140,7 @@ def test_the_progress_bar_goes_to_standard_error(trial, capsys):
         ({"learn": ["lengthscale"]}, "Unknown name 'lengthscale'.*signal.scale, noise.variance"),
         ({"fixed": ["signal", "noise"]}, "nothing left"),
         ({"loss": "mse"}, "needs `truth`"),
-        ({"loss": "mae"}, "loss must be"),
+        ({"loss": "mae"}, "loss must be one of"),
         ({"truth": np.zeros(3)}, "truth must have"),
         ({"verb": "fixed_lag"}, "needs `lag`"),
     ],

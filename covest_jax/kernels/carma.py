@@ -1,0 +1,66 @@
+"""Continuous-time autoregressive moving-average processes."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from covest_jax.algebra import Dense, as_matrix
+from covest_jax.core.arrays import Values, is_traced
+from covest_jax.core.faults import Check, Status, raise_known
+from covest_jax.core.parameters import parameter
+from covest_jax.core.times import Clock
+from covest_jax.kernels.base import Kernel
+from covest_jax.kernels.block import Block
+from covest_jax.kernels.discretization import discretize, stationary_variance
+
+
+class CARMA(Kernel):
+    """The solution of a(d/dt) x = b(d/dt) e, where e is white noise of unit intensity.
+
+    a(s) = alpha[0] + alpha[1]·s + ... + s^p and b(s) = beta[0] + beta[1]·s + ..., with no more
+    terms in `beta` than in `alpha`. No roots are found, so repeated ones need no care.
+    """
+
+    alpha: Values = parameter("positive", scalar=False)
+    beta: Values = parameter("real", "amplitude", scalar=False)
+
+    def validate(self) -> None:
+        if (self.alpha.ndim, self.beta.ndim) != (1, 1) or not 0 < len(self.beta) <= len(self.alpha):
+            raise ValueError(
+                "alpha and beta must be lists, with beta no longer than alpha; "
+                f"got shapes {self.alpha.shape} and {self.beta.shape}."
+            )
+        if not is_traced(self.alpha):
+            raise_known(self.checks())
+
+    def _equation(self) -> tuple[Array, Array, Array]:
+        """F, the noise's intensity and C, with each derivative in the process's own time unit."""
+        order = len(self.alpha)
+        rate = self.alpha[0] ** (1 / order)
+        powers = rate ** jnp.arange(order)
+        last = -self.alpha * powers / powers[-1]
+        F = jnp.vstack([rate * np.eye(order)[1:], last])
+        output = jnp.pad(self.beta, (0, order - len(self.beta))) * powers / powers[-1]
+        return F, jnp.diag(np.eye(order)[-1]), output
+
+    def checks(self) -> list[Check]:
+        if len(self.alpha) < 3:  # positive coefficients are then enough
+            return []
+        if is_traced(self.alpha):
+            stable = stationary_variance(*self._equation()[:2])[1]
+        else:
+            stable = np.roots(np.append(self.alpha, 1)[::-1]).real.max() < 0
+        message = "CARMA's alpha is unstable: a root of a(s) has real part ≥ 0."
+        return [Check(~stable, Status.BAD_PARAMETER, message)]
+
+    def blocks(self, clock: Clock, step: Values) -> list[Block]:
+        F, intensity, output = self._equation()
+        moving = map(Dense, discretize(F, intensity, step))
+        return [
+            Block(
+                next(moving),
+                next(moving),
+                Dense(stationary_variance(F, intensity)[0]),
+                as_matrix(output),
+            )
+        ]
