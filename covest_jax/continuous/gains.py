@@ -24,7 +24,7 @@ class Interval(NamedTuple):
 
     duration: Scalar
     data: Any
-    sampled: Bool[Array, ""] | None
+    sampled: Bool[Any, ""]
     coasting: tuple[Matrix, Matrix] | None
 
 
@@ -90,7 +90,7 @@ def continuous_gains(
     form = form_for(len(variance), *take(outputs[0].gain, 0).shape, outputs[2].shape[0])
     gains = Gains(
         *jax.tree.map(
-            form, (*outputs, Dense(riccati)), is_leaf=lambda node: isinstance(node, Matrix)
+            form.__call__, (*outputs, Dense(riccati)), is_leaf=lambda node: isinstance(node, Matrix)
         )
     )
     too_small = (

@@ -82,7 +82,8 @@ def _typical_sizes(now: Equations, start: Any, duration: Scalar) -> Any:
 
 
 def _largest(errors: Array) -> Array:
-    return abs(errors).max()
+    # A first step that overflows must be rejected, and NaN would never shrink it.
+    return jnp.where(jnp.isnan(errors), jnp.inf, abs(errors)).max()
 
 
 def identity_map(now: Equations, riccati: Array, smoothing: bool) -> FilterState | FixedPointState:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from covest_jax.core.arrays import float_type, is_traced
+from covest_jax.core.compiling import compiled
 
 Result = TypeVar("Result")
 
@@ -77,10 +78,10 @@ class Faults(eqx.Module):
 
     @staticmethod
     def of(checks: Sequence[Check]) -> "Faults":
-        index, detail = jnp.zeros((), jnp.int32), jnp.zeros(2, float_type())
-        for number, check in reversed(list(enumerate(checks, start=1))):
-            index = jnp.where(check.failed, number, index)
-            detail = jnp.where(check.failed, jnp.asarray(check.detail, float_type()), detail)
+        failed = jnp.stack([False, *(check.failed for check in checks)])
+        details = [jnp.asarray(d, float_type()) for d in (0.0, *(check.detail for check in checks))]
+        index = jnp.argmax(failed).astype(jnp.int32)
+        detail = jnp.stack([jnp.broadcast_to(pair, 2) for pair in details])[index]
         kinds = tuple((check.status, check.message) for check in checks)
         return Faults(index, jax.lax.stop_gradient(detail), kinds)
 
@@ -112,13 +113,13 @@ def void(result: Result, failed: Bool[Array, "*trials"]) -> Result:
 
 def raise_faults(result: Result, faults: Faults) -> Result:
     """Return `result`, or raise: now if the faults are known, else when they are."""
-    if is_traced(faults):
+    if isinstance(faults.index, jax.core.Tracer) or isinstance(faults.detail, jax.core.Tracer):
         return _raise_when_run(result, faults)
     faults.raise_first()
     return result
 
 
-@eqx.filter_jit
+@compiled
 def _raise_when_run(result: Result, faults: Faults) -> Result:
     def on_host(faults: Faults) -> np.ndarray:
         faults.raise_first()

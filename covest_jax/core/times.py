@@ -119,13 +119,13 @@ class Timeline(eqx.Module):
             bad = ~((steps > 0) & jnp.isfinite(steps))
             return [Check(bad, Status.BAD_TIMES, message, steps)]
         span = self.elapsed[-1] - self.elapsed[0]
-        rounding = self.resolution * jnp.maximum(*abs(self.elapsed[np.array([0, -1])]))
+        rounding = self.resolution * jnp.maximum(abs(self.elapsed[0]), abs(self.elapsed[-1]))
         # Times that all rounded to one value leave no step to compare with.
         allowed = jnp.where(span > 0, _COARSEST * span / max(self.length - 1, 1), 1e-3)
-        shortest = steps.min()
+        shortest = jnp.where(jnp.isnan(steps), -jnp.inf, steps).min()
         return [
             Check(
-                ~(jnp.isfinite(span) & jnp.isfinite(steps.sum())),
+                ~(jnp.isfinite(span) & jnp.isfinite(shortest)),
                 Status.BAD_TIMES,
                 "Times must be finite, but hold NaN, NaT or infinity. Drop those rows.",
             ),

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Matrix, take
-from covest_jax.core.arrays import Values, traceable
+from covest_jax.core.arrays import Values
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
 from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave
@@ -88,7 +89,7 @@ class Estimator(Parameterized):
         """
         throw = self.throw if throw is None else throw
         record = as_record(self.model, y, t)
-        value, faults = _log_likelihood(*traceable(self)._suited_to(record), throw)
+        value, faults = _log_likelihood(*self._suited_to(record), throw)
         return raise_faults(value, faults) if throw else value
 
     def innovations(self, y: Any, t: Any = None) -> Float[Array, "..."]:
@@ -98,7 +99,7 @@ class Estimator(Parameterized):
         """
         if not self.linear:
             raise TypeError(f"{type(self).__name__} predicts a mixture, which has no one error.")
-        values, faults = _innovations(traceable(self), as_record(self.model, y, t))
+        values, faults = _innovations(self, as_record(self.model, y, t))
         return raise_faults(values, faults) if self.throw else void(values, faults.index > 0)
 
     def impulse_response(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
@@ -124,7 +125,7 @@ class Estimator(Parameterized):
         points = [
             verbs.FixedPoint.of(i, 1, len(timeline)) for i in (index, -1 if last is None else last)
         ]
-        result, faults = compute(traceable(self), timeline, *points)
+        result, faults = compute(self, timeline, *points)
         return raise_faults(result, faults) if self.throw else void(result, faults.index > 0)
 
     def validate(self) -> None:
@@ -137,7 +138,7 @@ class Estimator(Parameterized):
     def apply(self, verb: verbs.Verb, record: Record, *, throw: bool | None = None) -> Estimate:
         """Run a verb that is given as data, as `fit` and the studies do."""
         throw = self.throw if throw is None else throw
-        estimate, faults = estimate_with_faults(*traceable(self)._suited_to(record), verb, throw)
+        estimate, faults = estimate_with_faults(*self._suited_to(record), verb, throw)
         return raise_faults(estimate, faults) if throw else estimate
 
     def verb(self, name: str, timeline: Timeline, **arguments: Any) -> verbs.Verb:
@@ -177,7 +178,7 @@ class Estimator(Parameterized):
             y = jnp.zeros((schedule.length, self.model.channels))
             return estimator._forward(schedule, y)[0].last.dense()
 
-        return eqx.filter_eval_shape(last, traceable(self)).shape[0]
+        return eqx.filter_eval_shape(last, self).shape[0]
 
     @property
     def estimates_received(self) -> bool:
@@ -307,7 +308,7 @@ def _screen(timeline: Timeline, schedule: Schedule, checks: list[Check]) -> Scre
     return lambda y: checks + contradiction_checks(timeline, schedule.sampling, y)
 
 
-@eqx.filter_jit
+@compiled
 def estimate_with_faults(
     estimator: Estimator, record: Record, verb: verbs.Verb, throw: bool
 ) -> tuple[Estimate, Faults]:
@@ -339,7 +340,7 @@ def _over_samples(
     return value, faults
 
 
-@eqx.filter_jit
+@compiled
 def _log_likelihood(
     estimator: Estimator, record: Record, throw: bool
 ) -> tuple[Float[Array, "*trials"], Faults]:
@@ -348,7 +349,7 @@ def _log_likelihood(
     return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults
 
 
-@eqx.filter_jit
+@compiled
 def _innovations(estimator: Estimator, record: Record) -> tuple[Array, Faults]:
     def standardized(links: KalmanLink, innovations: Matrix) -> Array:
         precision = links.precision.array()
@@ -371,7 +372,7 @@ def _gains_until(
     return gains, Faults.of(checks + point.checks(length) + last.checks(length) + more)
 
 
-@eqx.filter_jit
+@compiled
 def _impulse_response(
     estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
 ) -> tuple[Array, Faults]:
@@ -387,7 +388,7 @@ def _impulse_response(
     return weights.reshape(length, *estimator.output_shape, *model.sample_shape), faults
 
 
-@eqx.filter_jit
+@compiled
 def _error_covariance(
     estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
 ) -> tuple[Array, Faults]:

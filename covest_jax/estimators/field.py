@@ -159,7 +159,8 @@ class Field(Estimator):
                 checks = [
                     check._replace(failed=f.any()) for check, f in zip(kinds, failed, strict=True)
                 ]
-                return *combine(modes, results), [coupled, *checks]
+                own, common = combine(modes, results)
+                return own, common, [coupled, *checks]
 
             kinds: list[Check] = []
             return finish

@@ -97,7 +97,10 @@ def smallest_gamma(model: Model, t: Any, target: Any = 1.0, **options: Any) -> f
             )
         t, options = Grid(t / 64, 64), {"dropout_noise": False} | options
     with jax.enable_x64(True):
-        estimator, timeline = HInfinity(model, np.inf, target, **options), as_timeline(t)
+        estimator, timeline = (
+            HInfinity(model, gamma=np.inf, target=target, **options),
+            as_timeline(t),
+        )
         y = np.zeros((len(timeline), *model.sample_shape))
         variance = np.asarray(estimator.filter(y, timeline, throw=True).variance)
 

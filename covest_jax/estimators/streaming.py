@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.core.arrays import Scalar, Values, as_floats, traceable
+from covest_jax.core.arrays import Scalar, Values, as_floats
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter
 from covest_jax.core.times import Grid, Timeline, as_timeline
@@ -69,7 +70,7 @@ class Stream(Parameterized):
         # The model's own preparation would forget where evenly spaced times begin.
         record = Record(as_record(model, block, t).y, as_timeline(t), False)
         throw = self.estimator.throw if throw is None else throw
-        result, faults = _update(traceable(self), record, not extra, throw)
+        result, faults = _update(self, record, not extra, throw)
         return raise_faults(result, faults) if throw else result
 
 
@@ -89,7 +90,7 @@ def _continued(stream: Stream, given: Timeline) -> Timeline:
     return Timeline(clock.high, clock.low, clock.elapsed, steps, length, given.resolution)
 
 
-@eqx.filter_jit
+@compiled
 def _update(stream: Stream, record: Record, single: bool, throw: bool) -> tuple[Any, Faults]:
     estimator, timeline = stream.estimator, _continued(stream, record.timeline)
     y: Float[Array, "N m"] = record.y.reshape(len(timeline), -1)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -19,7 +20,7 @@ Screen: TypeAlias = Callable[[Samples], list[Check]]  # the checks that precede 
 Plan: TypeAlias = Callable[[Presence], Finish]
 
 # Trials in one chunk stay in the cache while they are turned time-major and back.
-_CHUNK = 128
+_CHUNK = 125
 
 
 def map_trials(function: Callable[[Any], Any], y: Float[Array, "*trials N m"]) -> Any:
@@ -66,10 +67,16 @@ def _(_size: int, batched: list[bool], mask: Array, alike: Array) -> Any:
 
 def _common_presence(y: Float[Array, "*trials N m"]) -> tuple[Bool[Array, "N m"], Bool[Array, ""]]:
     """Which samples the first trial has, and whether all trials have the same ones."""
-    present = ~jnp.isnan(y)
     if y.ndim == 2:
-        return _across_vmap(present, jnp.asarray(True))
-    return _across_vmap(*_first_and_all_alike(present.reshape(-1, *y.shape[-2:])))
+        return _across_vmap(~jnp.isnan(y), jnp.asarray(True))
+    trials = jax.lax.stop_gradient(y).reshape(-1, *y.shape[-2:])
+    # A sum finds out that nothing is missing faster than comparing masks does.
+    alike = jax.lax.cond(
+        eqxi.unvmap_any(jnp.isnan(trials.sum())),
+        lambda: _first_and_all_alike(~jnp.isnan(trials))[1],
+        lambda: jnp.asarray(True),
+    )
+    return _across_vmap(~jnp.isnan(trials[0]), alike)
 
 
 def run_plan(

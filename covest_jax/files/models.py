@@ -50,10 +50,9 @@ def _describe_diffrax(node: Any) -> dict[str, Any]:
 
 def _build(node: Any) -> Any:
     if isinstance(node, dict):
-        name = node.get("type")
-        kind = (
-            _diffrax_type(name[8:]) if str(name).startswith("diffrax.") else _TYPES.get(str(name))
-        )  # type: ignore[index]
+        name = str(node.get("type"))
+        package, _, bare = name.rpartition(".")
+        kind = _diffrax_type(bare) if package == "diffrax" else _TYPES.get(name)
         if kind is None:
             raise ValueError(f"it names the unknown type {name!r:.40}")
         return kind(**{field: _build(value) for field, value in node.items() if field != "type"})

@@ -43,7 +43,7 @@ def _children(kernel: Any, name: str) -> list[tuple[Any, str]]:
         return [(kernel.kernel, name)]
     if isinstance(kernel, Separable):
         axes = enumerate(kernel.spatial) if isinstance(kernel.spatial, tuple) else ()
-        spatial = [(part, f"{name}.spatial.{i}") for i, part in axes]
+        spatial: Any = [(part, f"{name}.spatial.{i}") for i, part in axes]
         return [
             (kernel.temporal, f"{name}.temporal"),
             *(spatial or [(kernel.spatial, f"{name}.spatial")]),

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from covest_jax.core.compiling import compiled
 from covest_jax.estimators.base import Estimator
 from covest_jax.fitting.coordinates import Coordinates, Point
 from covest_jax.fitting.losses import Loss
@@ -41,7 +42,7 @@ class Objective(eqx.Module):
         return dataclasses.replace(self.coordinates.with_values(here.parameters), throw=throw)
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(
     objective: Objective, point: Float[Any, " k"], step: Int[Any, ""]
 ) -> tuple[Array, Array, dict[str, Array]]:

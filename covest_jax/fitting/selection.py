@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from covest_jax.core.arrays import as_floats
+from covest_jax.core.compiling import compiled
 from covest_jax.core.times import as_timeline
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.discrete import Discrete
@@ -21,7 +21,7 @@ from covest_jax.fitting.result import FitResult, table
 from covest_jax.kernels import Kernel
 from covest_jax.kernels.base import kernels_in
 
-_evaluate = eqx.filter_jit(Holdout.error)
+_evaluate: Any = compiled(Holdout.error)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -7,13 +7,13 @@ import math
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra.matrices import total
-from covest_jax.core.arrays import Scalar, Values, epsilon, namespace, traceable
+from covest_jax.core.arrays import Scalar, Values, epsilon, namespace
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Faults, Status, raise_faults
 from covest_jax.core.parameters import (
     Parameterized,
@@ -79,7 +79,7 @@ class Kernel(Parameterized):
         later = xp.where(lag >= 0, t.reshape(-1, 1), s.reshape(1, -1))
         earlier = xp.where(lag >= 0, s.reshape(1, -1), t.reshape(-1, 1))
         clocks = clock_of(later.ravel()), clock_of(earlier.ravel())
-        values = raise_faults(*_covariance(traceable(self), *clocks, lag.ravel()))
+        values = raise_faults(*_covariance(self, *clocks, lag.ravel()))
         return values.reshape(t.shape + s.shape + 2 * self.shape)
 
     def __add__(self, other: Any) -> "Kernel":
@@ -128,7 +128,7 @@ def covariances(
     return jnp.broadcast_to(values, lag.shape + values.shape[-2:])
 
 
-@eqx.filter_jit
+@compiled
 def _covariance(
     kernel: Kernel, later: Clock, earlier: Clock, lag: Float[Array, " pairs"]
 ) -> tuple[Float[Array, "pairs n n"], Faults]:

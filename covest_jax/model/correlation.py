@@ -39,7 +39,7 @@ def correlated_block(signal: Kernel, noise: Correlated, clock: Clock, step: Valu
         jax.scipy.linalg.block_diag(*(getattr(part, name).array() for part in parts))
         for name in ("transition", "process_noise", "output")
     )
-    shared = noise.correlation * jnp.outer(*map(_drive, parts))
+    shared = noise.correlation * jnp.outer(_drive(parts[0]), _drive(parts[1]))
     shared = jnp.pad(shared, [(0, parts[1].size), (parts[0].size, 0)])
     shared = shared + shared.T
     starts = [k.start for k in kernels_in((signal, noise)) if k.start is not None]

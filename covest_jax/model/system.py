@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -126,11 +127,16 @@ def contradiction_checks(
     if timeline.elapsed is None or any(varies(sampling.observation)):
         return []
     exact = (sampling.noise.diagonal().array()[..., 0] == 0) & (sampling.p == 1)[..., None]
-    exact, y = jnp.broadcast_to(exact, (len(y), exact.shape[-1])), y[:, : exact.shape[-1]]
-    repeated = jnp.broadcast_to(timeline.steps, len(y))[1:, None] == 0
-    differ = abs(y[1:] - y[:-1]) > np.sqrt(epsilon()) * (abs(y[1:]) + abs(y[:-1]))
+
+    def contradicts() -> Bool[Array, ""]:
+        known, own = jnp.broadcast_to(exact, (len(y), exact.shape[-1])), y[:, : exact.shape[-1]]
+        repeated = jnp.broadcast_to(timeline.steps, len(y))[1:, None] == 0
+        differ = abs(own[1:] - own[:-1]) > np.sqrt(epsilon()) * (abs(own[1:]) + abs(own[:-1]))
+        return (known[1:] & known[:-1] & repeated & differ).any()
+
+    failed = jax.lax.cond(exact.any(), contradicts, lambda: jnp.asarray(False))
     message = "Two samples at one time differ, which is impossible without noise. Add some noise."
-    return [Check((exact[1:] & exact[:-1] & repeated & differ).any(), Status.BAD_SAMPLE, message)]
+    return [Check(failed, Status.BAD_SAMPLE, message)]
 
 
 def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:

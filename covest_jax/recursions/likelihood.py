@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from covest_jax.algebra import Matrix, scan, varies
+from covest_jax.algebra import Dense, Matrix, scan, varies
 from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check
 from covest_jax.model.system import System
-from covest_jax.recursions.forward import as_samples, sample_check
+from covest_jax.recursions.forward import sample_check
 from covest_jax.recursions.riccati import as_mask, breakdown_check, predicted, updated
 
 # The likelihood, and sums of the last covariance and state, which show any fault.
@@ -39,19 +39,28 @@ def _inner(a: Matrix, b: Matrix) -> Values:
     return (a * b).sum()
 
 
+def _known(sample: Matrix) -> Matrix:
+    return sample.map(lambda value: jnp.where(jnp.isnan(value), 0, value))
+
+
 def _forward(system: System, samples: Matrix, mask: Matrix) -> tuple[Outcome, Any]:
     """Also the covariance and state that enter each step."""
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (covariance, state, first), (now, sample, present) = carry, inputs
+        ((covariance, state, first), total, lost), (now, sample, present) = carry, inputs
         after, link = updated(now, predicted(now, covariance, first), present)
-        moved, innovation = link.advance(state, sample)
-        return (after, moved, jnp.asarray(False)), (log_density(link.precision, innovation), carry)
+        moved, innovation = link.advance(state, _known(sample))
+        # Kahan's summation, without which a long sum would be useless in float32.
+        term = log_density(link.precision, innovation) - lost
+        grown = total + term
+        return ((after, moved, jnp.asarray(False)), grown, (grown - total) - term), carry[0]
 
-    form, size = system.form, system.size
+    form, size, zero = system.form, system.size, jnp.zeros(())
     start = form.zeros(size, size).symmetric(), form.zeros(size, 1), jnp.asarray(True)
-    (covariance, state, _), (terms, entering) = scan(step, start, (system, samples, mask))
-    return (terms.sum(), covariance.sum(), state.sum()), entering
+    ((covariance, state, _), total, _), entering = scan(
+        step, (start, zero, zero), (system, samples, mask)
+    )
+    return (total, covariance.sum(), state.sum()), entering
 
 
 def _backward_step(
@@ -59,6 +68,7 @@ def _backward_step(
 ) -> tuple[Any, Any]:
     """The earlier adjoints, and the gradient in this step's system and sample."""
     (covariance, state, first), (adjoint, information, _) = entering, adjoints
+    sample = _known(sample)
     ahead, state_ahead = predicted(now, covariance, first), now.transition @ state
     link = updated(now, ahead, present)[1]
     H, whitener = link.observation, link.whitener
@@ -108,7 +118,8 @@ def _likelihood_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     timed = varies((system, samples))
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        adjoints, slopes = _backward_step(*inputs, carry[0])
+        now, sample, present, before = inputs
+        adjoints, slopes = _backward_step(now, sample, present, before, carry[0])
         slopes = jax.tree.leaves(slopes)
         sums = {i: total + slopes[i] for i, total in carry[1].items()}
         return (adjoints, sums), {i: slopes[i] for i in changed if timed[i]}
@@ -136,5 +147,7 @@ def log_likelihood(
     system: System, y: Float[Array, "N m"], present: Bool[Array, "N m"]
 ) -> tuple[Values, list[Check]]:
     form = system.form
-    value, covariance, state = _likelihood(system, as_samples(y, form), as_mask(present, form))
+    value, covariance, state = _likelihood(
+        system, form(Dense(y[..., None])), as_mask(present, form)
+    )
     return value, [breakdown_check(covariance), sample_check(state)]

@@ -6,13 +6,12 @@ second moments obey a Lyapunov recursion.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Dense, Form, Matrix, scan, select, take
-from covest_jax.core.arrays import traceable
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
@@ -146,7 +145,7 @@ def _errors(gains: Gains, truths: Any, verb: verbs.Verb, received: bool, length:
     )
 
 
-@eqx.filter_jit
+@compiled
 def exact_errors(
     estimator: Estimator, truth: Model, timeline: Timeline, verb: verbs.Verb
 ) -> tuple[Float[Array, "entries ..."], Faults]:
@@ -186,5 +185,5 @@ def expected_mse(
     timeline = study_timeline(estimator, truth_model, t)
     chosen = estimator.verb(verb, timeline, **options)
     check_exact(estimator, chosen)
-    errors, faults = exact_errors(*traceable((estimator, truth_model)), timeline, chosen)
+    errors, faults = exact_errors(estimator, truth_model, timeline, chosen)
     return raise_faults(errors, faults) if estimator.throw else void(errors, faults.index > 0)

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from covest_jax.core.access import PathLike
 from covest_jax.core.arrays import float_type, is_traced, traceable, whole_number
+from covest_jax.core.compiling import compiled
 from covest_jax.core.devices import AXIS, on_each_device
 from covest_jax.core.faults import Faults
 from covest_jax.core.times import Timeline, as_timeline
@@ -45,7 +46,7 @@ def _first_fault(faults: Faults) -> Faults:
     return Faults(index.ravel()[first], detail.reshape(-1, 2)[first], faults.kinds)
 
 
-@eqx.filter_jit
+@compiled
 def _run_chunk(design: _Design, start: Any, stop: Any, size: int) -> tuple[Any, list[Faults]]:
     def on_device(common: tuple[_Design, Array, Array], _: None) -> tuple[Any, list[Faults]]:
         design, start, stop = common

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from covest_jax.core.arrays import traceable, whole_number
+from covest_jax.core.arrays import whole_number
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Faults, raise_faults, void
 from covest_jax.estimators.base import Estimator
 from covest_jax.model.record import Record, as_record
@@ -14,7 +14,7 @@ from covest_jax.studies.draws import draw_trials
 from covest_jax.studies.simulation import study_timeline
 
 
-@eqx.filter_jit
+@compiled
 def _draw(*arguments: Any) -> tuple[Array, Array, Faults]:
     record, targets, checks = draw_trials(*arguments)
     return record.y, targets, Faults.of(checks)
@@ -47,7 +47,7 @@ def sample_posterior(
     )
     numbers = jnp.arange(whole_number(samples, "samples", 1))
     drawn, targets, faults = _draw(
-        traceable(model), timeline, verb, key, numbers, estimator.estimates_received
+        model, timeline, verb, key, numbers, estimator.estimates_received
     )
     stacked = jnp.concatenate([record.y[None], jnp.where(jnp.isnan(record.y), jnp.nan, drawn)])
     means = estimator.apply(verb, Record(stacked, timeline, True)).mean

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -19,7 +18,8 @@ from covest_jax.algebra import (
     side_by_side,
     take,
 )
-from covest_jax.core.arrays import traceable, whole_number
+from covest_jax.core.arrays import whole_number
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Faults, raise_faults, void
 from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
@@ -60,11 +60,11 @@ def simulate(
         raise TypeError(f"simulate takes a Model, got {type(model).__name__}.")
     timeline = model.timeline(t)
     count = None if trials is None else whole_number(trials, "trials", 1)
-    trial, faults = _simulate(traceable(model), timeline, key, count)
+    trial, faults = _simulate(model, timeline, key, count)
     return raise_faults(trial, faults) if throw else void(trial, faults.index > 0)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     model: Model, timeline: Timeline, key: PRNGKeyArray, trials: int | None
 ) -> tuple[Trial, Faults]:

@@ -95,32 +95,40 @@ def continuous() -> Race:
     y = cj.simulate(model, grid, key=jax.random.key(0), trials=1000).observed
     driving = np.diag([0, 4 * RATE**3])
 
-    def one_trial(y: jax.Array) -> Any:
-        # Time counts samples. A step's two stages fall just inside its ends, on one sample.
-        def rates(t: Any, state: Any, _: None) -> Any:
-            (x, riccati), sample = state, y[jnp.floor(t).astype(int)]
-            gain, half = riccati[:, 0] / intensity, DRIFT @ riccati
-            spread = half + half.T + driving - jnp.outer(gain, riccati[0])
-            return grid.step * (DRIFT @ x + gain * (sample - x[0])), grid.step * spread
-
-        edges = jnp.arange(1.0, grid.length + 1)
-        held = diffrax.ClipStepSizeController(
-            diffrax.PIDController(1, 1, dtmin=2, dtmax=2), jump_ts=edges
+    def rates(t: Any, state: Any, sample: jax.Array) -> Any:
+        x, riccati = state
+        gain, half = riccati[:, 0] / intensity, DRIFT @ riccati
+        return DRIFT @ x + gain * (sample - x[0]), half + half.T + driving - jnp.outer(
+            gain, riccati[0]
         )
+
+    start, solver = (jnp.zeros(2), jnp.asarray(STATIONARY)), diffrax.Heun()
+
+    def solved(y: jax.Array) -> Any:
+        # A step's second stage reads the next sample, so this is timed but not compared.
+        term = diffrax.ODETerm(
+            lambda t, state, _: rates(t, state, y[jnp.round(t / grid.step).astype(int)])
+        )
+        saved = diffrax.SaveAt(steps=True, fn=lambda t, state, _: (state[0][0], state[1][0, 0]))
+        end = grid.step * grid.length
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(rates),
-            diffrax.Heun(),
-            0.0,
-            grid.length - 1e-9,
-            2.0,
-            (jnp.zeros(2), jnp.asarray(STATIONARY)),
-            saveat=diffrax.SaveAt(steps=True, fn=lambda t, state, _: (state[0][0], state[1][0, 0])),
-            stepsize_controller=held,
-            max_steps=grid.length,
+            term, solver, 0, end, grid.step, start, saveat=saved, max_steps=grid.length
         ).ys
 
-    peer, product = jax.jit(jax.vmap(one_trial)), cj.Continuous(model)
+    def stepped(y: jax.Array) -> Any:
+        def step(state: Any, sample: jax.Array) -> Any:
+            arguments = diffrax.ODETerm(rates), 0.0, grid.step, state, sample
+            x, riccati = solver.step(*arguments, solver.init(*arguments), False)[0]
+            return (x, riccati), (x[0], riccati[0, 0])
+
+        return jax.lax.scan(step, start, y)[1]
+
+    product, (whole, by_hand) = (
+        cj.Continuous(model),
+        (jax.jit(jax.vmap(f)) for f in (solved, stepped)),
+    )
+    peers = {"diffeqsolve": lambda: whole(y), "Heun.step in a scan": lambda: by_hand(y)}
     # Heun's method is of second order only.
     return Race(
-        lambda: moments(product.filter(y, grid)), {"diffrax": lambda: peer(y)}, copy_of(y, 2), 2e-3
+        lambda: moments(product.filter(y, grid)), peers, copy_of(y, 2), 2e-3, ("diffeqsolve",)
     )

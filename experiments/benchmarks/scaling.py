@@ -1,0 +1,94 @@
+"""How time and memory grow with the length and with the number of states."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import covest_jax as cj
+from covest_jax import kernels
+from experiments.benchmarks.timing import timed
+from experiments.common import print_table
+
+VERBS: dict[str, Callable[[jax.Array], dict[str, Any]]] = {
+    "filter": lambda t: {},
+    "smooth": lambda t: {},
+    "fixed_lag": lambda t: {"lag": 100},
+    "fixed_point": lambda t: {"index": 10},
+    "predict": lambda t: {"at": t[::10] + 0.005},
+    "log_likelihood": lambda t: {},
+}
+
+
+def measure(signal: kernels.Kernel, verb: str, length: int, gradient: bool) -> tuple[float, float]:
+    """The best of three times, and the bytes that XLA allots to results and scratch."""
+    rng = np.random.default_rng(0)
+    t, y = (
+        jnp.asarray(np.cumsum(rng.uniform(0.01, 0.19, length))),
+        jnp.asarray(rng.normal(size=length)),
+    )
+
+    def work(estimator: cj.Discrete, y: jax.Array, t: jax.Array) -> jax.Array:
+        result = getattr(estimator, verb)(y, t, **VERBS[verb](t))
+        return result if verb == "log_likelihood" else jnp.sum(result.mean**2 + result.variance)
+
+    estimator = cj.Discrete(cj.Model(signal, cj.White(0.05)))
+    compiled = jax.jit(jax.grad(work) if gradient else work).lower(estimator, y, t).compile()
+    memory = compiled.memory_analysis()
+    seconds = min(timed(lambda: compiled(estimator, y, t))[0] for _ in range(3))
+    return seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def by_length(longest: int) -> None:
+    rows = []
+    for verb in VERBS:
+        row = [verb]
+        for gradient in (False, True):
+            short, long = (
+                measure(kernels.Matern32(), verb, n, gradient) for n in (longest // 10, longest)
+            )
+            row += [
+                f"{long[0]:.2f} s ({long[0] / short[0]:.1f}x)",
+                f"{long[1] / 1e9:.1f} GB ({long[1] / short[1]:.1f}x)",
+            ]
+        rows.append(row)
+    print(f"Two states and {longest:,} uneven times; in brackets, the growth from a tenth of that.")
+    print_table(["Verb", "Time", "Memory", "Gradient's time", "Gradient's memory"], rows)
+
+
+def by_states(length: int = 10_000) -> None:
+    sizes = 1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64
+    cases = {
+        "Likelihood": ("log_likelihood", False),
+        "Its gradient": ("log_likelihood", True),
+        "Smoother": ("smooth", False),
+    }
+
+    def signal(size: int) -> Any:
+        waves = [kernels.DampedCosine(scale=9.0, period=1.0 + i) for i in range(size // 2)]
+        return sum(waves + [kernels.Exponential()] * (size % 2))
+
+    rows = [
+        [
+            size,
+            *(
+                f"{measure(signal(size), verb, length, gradient)[0] / length * 1e6:.2f}"
+                for verb, gradient in cases.values()
+            ),
+        ]
+        for size in sizes
+    ]
+    print(f"Microseconds for each of {length:,} uneven samples, on sums of damped cosines.")
+    print_table(["States", *cases], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--longest", type=int, default=10_000_000, help="0 skips the lengths")
+    longest = parser.parse_args().longest
+    by_states()
+    if longest:
+        by_length(longest)
