@@ -6,6 +6,7 @@ from .applications.image import Restoration as Restoration
 from .applications.image import restore_image as restore_image
 from .core.faults import Status as Status
 from .core.times import Grid as Grid
+from .estimators.base import Estimator as Estimator
 from .estimators.continuous import Continuous as Continuous
 from .estimators.detector import Detector as Detector
 from .estimators.discrete import Discrete as Discrete

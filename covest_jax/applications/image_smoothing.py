@@ -14,6 +14,8 @@ from jaxtyping import Float
 Plane = Float[np.ndarray, "rows columns"]
 
 _LONGEST_SCALE = 1e4
+_CLEAR = 2.7  # deviations of the noise
+_PILOT_POWER = 0.7  # a pilot is itself shrunk, and holds about this share of the true power
 
 
 def _markov_spectrum(size: int, scale: float) -> Float[np.ndarray, " size"]:
@@ -74,9 +76,9 @@ def local_smoother(
         place = np.s_[top : top + rows, shift : shift + columns]
         coefficients, *known = (transform(p[place], basis) for p in padded)
         if known:
-            gain = known[0] ** 2 / (known[0] ** 2 + noise)
+            gain = known[0] ** 2 / (known[0] ** 2 + _PILOT_POWER * noise)
         else:
-            gain = (coefficients**2 > 7.3 * noise).astype(plane.dtype)
+            gain = (coefficients**2 > _CLEAR**2 * noise).astype(plane.dtype)
         kept = gain.sum(1, keepdims=True).sum(3, keepdims=True)
         weight = taper / (1 + kept)
         total[place] += (weight * transform(gain * coefficients, basis.T)).reshape(rows, columns)
