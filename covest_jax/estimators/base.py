@@ -4,35 +4,28 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.algebra import Matrix, take
+from covest_jax.algebra import Matrix
 from covest_jax.core.arrays import Values
-from covest_jax.core.compiling import compiled
-from covest_jax.core.faults import Check, Faults, raise_faults, void
-from covest_jax.core.parameters import Parameterized, parameter_checks, unnamed_field
+from covest_jax.core.faults import Check, raise_faults, void
+from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave
-from covest_jax.estimators import verbs
+from covest_jax.estimators import execution, verbs
 from covest_jax.estimators.results import Estimate
-from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, Screen, run_plan
-from covest_jax.kernels.base import all_time_checks
+from covest_jax.estimators.trials import Finish, Plan, Presence, Samples
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record
 from covest_jax.model.system import (
     Schedule,
-    contradiction_checks,
     discrete_system,
-    schedule_of,
-    timeline_checks,
 )
 from covest_jax.recursions import likelihood
 from covest_jax.recursions.forward import Filtered, Gains, run_forward
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.riccati import kalman_gains
-from covest_jax.recursions.two_times import error_covariances
 
 
 class Estimator(Parameterized):
@@ -89,7 +82,7 @@ class Estimator(Parameterized):
         """
         throw = self.throw if throw is None else throw
         record = as_record(self.model, y, t)
-        value, faults = _log_likelihood(*self._suited_to(record), throw)
+        value, faults = execution.log_likelihood(*self._suited_to(record), throw)
         return raise_faults(value, faults) if throw else value
 
     def innovations(self, y: Any, t: Any = None) -> Float[Array, "..."]:
@@ -99,7 +92,7 @@ class Estimator(Parameterized):
         """
         if not self.linear:
             raise TypeError(f"{type(self).__name__} predicts a mixture, which has no one error.")
-        values, faults = _innovations(self, as_record(self.model, y, t))
+        values, faults = execution.innovations(self, as_record(self.model, y, t))
         return raise_faults(values, faults) if self.throw else void(values, faults.index > 0)
 
     def impulse_response(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
@@ -109,14 +102,14 @@ class Estimator(Parameterized):
         the last sample used; by default, all are. For a continuous estimator, the weight
         is per unit time.
         """
-        return self._at_two_times(_impulse_response, t, index, last)
+        return self._at_two_times(execution.impulse_response, t, index, last)
 
     def error_covariance(self, t: Any, *, index: Any, last: Any = None) -> Float[Array, "N ..."]:
         """Entry s is P(t_index, t_s, t_last): the covariance of the smoother's errors there.
 
         The shape is (N,), or (N, n, n) for a vector signal.
         """
-        return self._at_two_times(_error_covariance, t, index, last)
+        return self._at_two_times(execution.error_covariance, t, index, last)
 
     def _at_two_times(self, compute: Callable[..., Any], t: Any, index: Any, last: Any) -> Array:
         if not self.linear:
@@ -138,7 +131,7 @@ class Estimator(Parameterized):
     def apply(self, verb: verbs.Verb, record: Record, *, throw: bool | None = None) -> Estimate:
         """Run a verb that is given as data, as `fit` and the studies do."""
         throw = self.throw if throw is None else throw
-        estimate, faults = estimate_with_faults(*self._suited_to(record), verb, throw)
+        estimate, faults = execution.estimate(*self._suited_to(record), verb, throw)
         return raise_faults(estimate, faults) if throw else estimate
 
     def verb(self, name: str, timeline: Timeline, **arguments: Any) -> verbs.Verb:
@@ -232,8 +225,7 @@ class Estimator(Parameterized):
         return filtered, {}, checks + more
 
     def _schedule(self, timeline: Timeline) -> tuple[Schedule, list[Check]]:
-        checks = parameter_checks(self) + timeline_checks(self.model, timeline)
-        return schedule_of(self.model, timeline), checks
+        return execution.sample_schedule(self, timeline)
 
     def _prediction(self, timeline: Timeline, queries: Values) -> verbs.Predict:
         return verbs.Predict(*interleave(timeline, queries), len(queries))
@@ -297,101 +289,3 @@ class Estimator(Parameterized):
             kept = covariance if self._keeps_covariance else None
             return {"mean": mean[..., 0]}, {"variance": variance, "covariance": kept}
         return {"mean": mean[..., 0, 0]}, {"variance": covariance[..., 0, 0], "covariance": None}
-
-
-def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
-    y = record.y if model.sample_shape else record.y[..., None]
-    return y if record.extra is None else jnp.concatenate([y, record.extra], -1)
-
-
-def _screen(timeline: Timeline, schedule: Schedule, checks: list[Check]) -> Screen:
-    return lambda y: checks + contradiction_checks(timeline, schedule.sampling, y)
-
-
-@compiled
-def estimate_with_faults(
-    estimator: Estimator, record: Record, verb: verbs.Verb, throw: bool
-) -> tuple[Estimate, Faults]:
-    model, timeline, length = estimator.model, record.timeline, len(record.timeline)
-    y = _with_channels(model, record)
-    schedule, checks = estimator._schedule(timeline)
-    checks += verb.checks(length)
-    if isinstance(verb, verbs.Predict):
-        own_screen = _screen(timeline, schedule, checks)
-        schedule, source = estimator._with_queries(schedule, verb)
-        y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
-        checks += all_time_checks(model, schedule.clock, schedule.steps)
-        screen: Screen = lambda samples: own_screen(samples[verb.places[:length]])  # noqa: E731
-    else:
-        screen = _screen(timeline, schedule, checks)
-    plan = estimator._plan(schedule, verb, verb.entries(length))
-    own, errors, faults = run_plan(plan, y, record.same_gaps, screen)
-    estimate = Estimate(**own, **errors, status=faults.status)
-    return (estimate if throw else void(estimate, faults.index > 0)), faults
-
-
-def _over_samples(
-    estimator: Estimator, record: Record, planner: Callable[[Schedule], Plan]
-) -> tuple[Array, Faults]:
-    """Run a plan on the samples as they are, whatever the estimator assumes between them."""
-    schedule, checks = Estimator._schedule(estimator, record.timeline)
-    y, screen = _with_channels(estimator.model, record), _screen(record.timeline, schedule, checks)
-    value, _, faults = run_plan(planner(schedule), y, record.same_gaps, screen)
-    return value, faults
-
-
-@compiled
-def _log_likelihood(
-    estimator: Estimator, record: Record, throw: bool
-) -> tuple[Float[Array, "*trials"], Faults]:
-    many = record.y.ndim > 1 + len(estimator.model.sample_shape)
-    value, faults = _over_samples(estimator, record, lambda s: estimator._likelihood_plan(s, many))
-    return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults
-
-
-@compiled
-def _innovations(estimator: Estimator, record: Record) -> tuple[Array, Faults]:
-    def standardized(links: KalmanLink, innovations: Matrix) -> Array:
-        precision = links.precision.array()
-        root = jnp.sqrt(jnp.where(precision > 0, precision, 1))
-        return jnp.where(precision > 0, innovations.array() * root, jnp.nan)
-
-    values, faults = _over_samples(
-        estimator, record, lambda s: estimator._innovation_plan(s, standardized)
-    )
-    return values.reshape(record.y.shape), faults
-
-
-def _gains_until(
-    estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
-) -> tuple[Gains, Faults]:
-    length, (schedule, checks) = len(timeline), estimator._schedule(timeline)
-    used = jnp.arange(length)[:, None] <= last.index % length
-    present = jnp.broadcast_to(used, (length, estimator.model.channels))
-    gains, more = estimator._gains(schedule, present, verbs.Smooth())
-    return gains, Faults.of(checks + point.checks(length) + last.checks(length) + more)
-
-
-@compiled
-def _impulse_response(
-    estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
-) -> tuple[Array, Faults]:
-    model, length = estimator.model, len(timeline)
-    gains, faults = _gains_until(estimator, timeline, point, last)
-
-    def estimate(y: Samples) -> Array:
-        means = verbs.Smooth()(run_forward(gains, y)[0])[0]
-        return take(means, point.index % length).array()[:, 0]
-
-    weights = jax.jacrev(estimate)(jnp.zeros((length, model.channels))).swapaxes(0, 1)
-    weights = weights / estimator._response_unit(timeline)[..., None, None]
-    return weights.reshape(length, *estimator.output_shape, *model.sample_shape), faults
-
-
-@compiled
-def _error_covariance(
-    estimator: Estimator, timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
-) -> tuple[Array, Faults]:
-    gains, faults = _gains_until(estimator, timeline, point, last)
-    result = error_covariances(gains, point.index % len(timeline), len(timeline))
-    return result.reshape(len(timeline), *2 * estimator.output_shape), faults

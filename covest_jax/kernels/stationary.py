@@ -41,7 +41,8 @@ class Stationary(Kernel):
         def over(step: Scalar) -> tuple[Matrix, Matrix]:
             return as_matrix(self.transition(step)), as_matrix(self.process_noise(step))
 
-        moving = jax.vmap(over)(step) if step.ndim else over(step)
+        # A gradient recomputes these, which is faster than keeping their intermediates.
+        moving = jax.checkpoint(jax.vmap(over))(step) if step.ndim else over(step)
         return [Block(*moving, as_matrix(self.state_variance()), as_matrix(self.output()))]
 
 

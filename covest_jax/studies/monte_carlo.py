@@ -18,8 +18,8 @@ from covest_jax.core.compiling import compiled
 from covest_jax.core.devices import AXIS, on_each_device
 from covest_jax.core.faults import Faults
 from covest_jax.core.times import Timeline, as_timeline
-from covest_jax.estimators import verbs
-from covest_jax.estimators.base import Estimator, estimate_with_faults
+from covest_jax.estimators import execution, verbs
+from covest_jax.estimators.base import Estimator
 from covest_jax.model.model import Model
 from covest_jax.studies import checkpoints
 from covest_jax.studies.checkpoints import Progress
@@ -59,7 +59,7 @@ def _run_chunk(design: _Design, start: Any, stop: Any, size: int) -> tuple[Any, 
         sums, errors, faults = [], [], [Faults.of(drawn.checks) for drawn in draws.values()]
         for estimator, verb in zip(design.estimators, design.verbs, strict=True):
             record, targets, _checks = draws[estimator.estimates_received]
-            estimate, own_faults = estimate_with_faults(*estimator._suited_to(record), verb, True)
+            estimate, own_faults = execution.estimate(*estimator._suited_to(record), verb, True)
             errors.append(estimate.mean - targets)
             sums.append(trial_sums(errors[-1], estimate.variance, errors[0], numbers < stop))
             faults.append(own_faults)

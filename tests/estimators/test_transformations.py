@@ -6,9 +6,9 @@ import pytest
 
 import covest_jax as cj
 from covest_jax import kernels as k
-from tests.cases import VERBS, uneven_times
+from tests.cases import FACTORS, VERBS, every_option, uneven_times
 from tests.estimators.transformations import assert_transformations, finite_differences, outputs
-from tests.oracle import assert_close
+from tests.oracle import Dense, assert_close
 
 Y = np.where(np.arange(14) % 5 == 3, np.nan, np.sin(np.arange(14.0)))
 
@@ -71,3 +71,40 @@ def test_gradient_in_samples_and_times():
     by_y, by_t = jax.jit(jax.grad(estimator.log_likelihood, (0, 1)))(Y, jnp.asarray(t))
     assert_close(by_y, finite_differences(lambda y: estimator.log_likelihood(y, t), Y), 1e-6)
     assert_close(by_t, finite_differences(lambda t: estimator.log_likelihood(Y, t), t), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "signal", [FACTORS, k.Matern32() + k.DampedCosine()], ids=["unrolled", "blocks"]
+)
+def test_the_likelihoods_own_gradient_against_the_dense_one(signal):
+    model, y = every_option(signal)
+
+    def varied(x):
+        colored = k.Exponential(0.2 * x[0], 0.5 * x[1])
+        noise = cj.White(model.noise.variance + 0.01 * (x[2] - 1) * np.ones((2, 2)))
+        return cj.Model(
+            x[3] * signal, noise, colored, 0.8 * x[4], x[5], model.observation + x[6] - 1
+        )
+
+    slope = jax.jit(jax.grad(lambda x: cj.Discrete(varied(x)).log_likelihood(y, uneven_times())))
+    expected = finite_differences(
+        lambda x: Dense(varied(x), uneven_times()).log_likelihood(y), np.ones(7)
+    )
+    assert_close(slope(np.ones(7)), expected, 1e-6)
+
+
+def test_new_data_and_values_compile_nothing(caplog):
+    def work(seed):
+        rng = np.random.default_rng(seed)
+        y, t = rng.normal(size=(3, 14)), np.cumsum(rng.random(14))
+        y[0, :seed] = np.nan
+        estimator = build([1.0 + seed, 0.5 + seed, 0.1, 1 / (1 + seed), seed])
+        fitted = cj.fit(estimator, y[0], t, learn="noise").estimator
+        for each in (estimator, fitted):
+            each.fixed_lag(y[0], cj.Grid(1.0 + seed, 14), lag=seed)
+            each.log_likelihood(y, t)
+
+    work(0)
+    with jax.log_compiles():
+        work(2)
+    assert "Compiling" not in caplog.text

@@ -1,0 +1,135 @@
+"""The compiled functions behind an estimator's methods. Each returns a result and its faults."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covest_jax.algebra import Matrix, take
+from covest_jax.core.compiling import compiled
+from covest_jax.core.faults import Check, Faults, void
+from covest_jax.core.parameters import parameter_checks
+from covest_jax.core.times import Timeline
+from covest_jax.estimators import verbs
+from covest_jax.estimators.results import Estimate
+from covest_jax.estimators.trials import Plan, Samples, Screen, run_plan
+from covest_jax.kernels.base import all_time_checks
+from covest_jax.model.model import Model
+from covest_jax.model.record import Record
+from covest_jax.model.system import (
+    Schedule,
+    contradiction_checks,
+    schedule_of,
+    timeline_checks,
+)
+from covest_jax.recursions.forward import Gains, run_forward
+from covest_jax.recursions.links import KalmanLink
+from covest_jax.recursions.two_times import error_covariances
+
+if TYPE_CHECKING:
+    from covest_jax.estimators.base import Estimator
+
+
+def sample_schedule(estimator: "Estimator", timeline: Timeline) -> tuple[Schedule, list[Check]]:
+    checks = parameter_checks(estimator) + timeline_checks(estimator.model, timeline)
+    return schedule_of(estimator.model, timeline), checks
+
+
+def _with_channels(model: Model, record: Record) -> Float[Array, "*trials N m"]:
+    y = record.y if model.sample_shape else record.y[..., None]
+    return y if record.extra is None else jnp.concatenate([y, record.extra], -1)
+
+
+def _screen(timeline: Timeline, schedule: Schedule, checks: list[Check]) -> Screen:
+    return lambda y: checks + contradiction_checks(timeline, schedule.sampling, y)
+
+
+@compiled
+def estimate(
+    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
+) -> tuple[Estimate, Faults]:
+    model, timeline, length = estimator.model, record.timeline, len(record.timeline)
+    y = _with_channels(model, record)
+    schedule, checks = estimator._schedule(timeline)
+    checks += verb.checks(length)
+    if isinstance(verb, verbs.Predict):
+        own_screen = _screen(timeline, schedule, checks)
+        schedule, source = estimator._with_queries(schedule, verb)
+        y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
+        checks += all_time_checks(model, schedule.clock, schedule.steps)
+        screen: Screen = lambda samples: own_screen(samples[verb.places[:length]])  # noqa: E731
+    else:
+        screen = _screen(timeline, schedule, checks)
+    plan = estimator._plan(schedule, verb, verb.entries(length))
+    own, errors, faults = run_plan(plan, y, record.same_gaps, screen)
+    result = Estimate(**own, **errors, status=faults.status)
+    return (result if throw else void(result, faults.index > 0)), faults
+
+
+def _over_samples(
+    estimator: "Estimator", record: Record, planner: Callable[[Schedule], Plan]
+) -> tuple[Array, Faults]:
+    """Run a plan on the samples as they are, whatever the estimator assumes between them."""
+    schedule, checks = sample_schedule(estimator, record.timeline)
+    y, screen = _with_channels(estimator.model, record), _screen(record.timeline, schedule, checks)
+    value, _, faults = run_plan(planner(schedule), y, record.same_gaps, screen)
+    return value, faults
+
+
+@compiled
+def log_likelihood(
+    estimator: "Estimator", record: Record, throw: bool
+) -> tuple[Float[Array, "*trials"], Faults]:
+    many = record.y.ndim > 1 + len(estimator.model.sample_shape)
+    value, faults = _over_samples(estimator, record, lambda s: estimator._likelihood_plan(s, many))
+    return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults
+
+
+@compiled
+def innovations(estimator: "Estimator", record: Record) -> tuple[Array, Faults]:
+    def standardized(links: KalmanLink, innovations: Matrix) -> Array:
+        precision = links.precision.array()
+        root = jnp.sqrt(jnp.where(precision > 0, precision, 1))
+        return jnp.where(precision > 0, innovations.array() * root, jnp.nan)
+
+    values, faults = _over_samples(
+        estimator, record, lambda s: estimator._innovation_plan(s, standardized)
+    )
+    return values.reshape(record.y.shape), faults
+
+
+def _gains_until(
+    estimator: "Estimator", timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
+) -> tuple[Gains, Faults]:
+    length, (schedule, checks) = len(timeline), estimator._schedule(timeline)
+    used = jnp.arange(length)[:, None] <= last.index % length
+    present = jnp.broadcast_to(used, (length, estimator.model.channels))
+    gains, more = estimator._gains(schedule, present, verbs.Smooth())
+    return gains, Faults.of(checks + point.checks(length) + last.checks(length) + more)
+
+
+@compiled
+def impulse_response(
+    estimator: "Estimator", timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
+) -> tuple[Array, Faults]:
+    model, length = estimator.model, len(timeline)
+    gains, faults = _gains_until(estimator, timeline, point, last)
+
+    def estimate(y: Samples) -> Array:
+        means = verbs.Smooth()(run_forward(gains, y)[0])[0]
+        return take(means, point.index % length).array()[:, 0]
+
+    weights = jax.jacrev(estimate)(jnp.zeros((length, model.channels))).swapaxes(0, 1)
+    weights = weights / estimator._response_unit(timeline)[..., None, None]
+    return weights.reshape(length, *estimator.output_shape, *model.sample_shape), faults
+
+
+@compiled
+def error_covariance(
+    estimator: "Estimator", timeline: Timeline, point: verbs.FixedPoint, last: verbs.FixedPoint
+) -> tuple[Array, Faults]:
+    gains, faults = _gains_until(estimator, timeline, point, last)
+    result = error_covariances(gains, point.index % len(timeline), len(timeline))
+    return result.reshape(len(timeline), *2 * estimator.output_shape), faults
