@@ -18,13 +18,14 @@ class _Parser(argparse.ArgumentParser):
 
 def _series_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a CSV or xlsx file, or - for standard input")
-    add = parser.add_argument_group("reading the file").add_argument
+    reading = parser.add_argument_group("reading the file")
+    add, either = reading.add_argument, reading.add_mutually_exclusive_group().add_argument
     add("--time", metavar="COLUMN", help="by name or position; 'none' counts the rows")
     add("--value", metavar="COLUMN", help="by name or position")
     add("--error", metavar="COLUMN", help="the standard deviation of each value")
     add("--missing", metavar="CODE", action="append", default=[], help="marks a gap, as -99.99")
-    add("--day-first", action="store_true", default=None, help="01/02/2024 is 1 February")
-    add("--month-first", action="store_false", dest="day_first", help="it is 2 January")
+    either("--day-first", action="store_true", default=None, help="01/02/2024 is 1 February")
+    either("--month-first", action="store_false", dest="day_first", help="it is 2 January")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="such as cp1251; Unicode and cp1252 need none")
     add = parser.add_argument_group("the model").add_argument
@@ -63,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add = smooth.add_argument_group("the output").add_argument
     add("-o", "--output", metavar="CSV", help="by default, standard output")
     add("--forecast", metavar="STEPS", type=int, default=0, help="add this many future rows")
-    add("--step", type=float, help="write rows at this spacing, not at the file's times")
+    add("--step", type=float, help="write rows at this spacing, in days for dates")
     add("--plot", metavar="IMAGE", help="also draw it, as PNG, PDF or SVG")
 
     denoise = command("denoise", "media", "Remove white noise from a recording.")
@@ -86,6 +87,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _configure_jax() -> None:
+    # On a cache hit XLA logs false errors about the processor's features.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
     import platformdirs
 

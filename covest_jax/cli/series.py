@@ -16,6 +16,7 @@ from covest_jax.files.expressions import parse_kernel
 from covest_jax.files.series import Series, read_series, write_columns
 from covest_jax.fitting.automatic import candidate_models, started_model
 
+_FEWEST_VALUES = 3
 _MOST_ROWS = 20_000_000
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -33,6 +34,8 @@ def _with_errors(model: cj.Model, series: Series) -> cj.Model:
 
 def _learn(series: Series, options: argparse.Namespace) -> cj.FitResult:
     y, t = series.values, as_numbers(series.times)
+    if np.isfinite(y).sum() < _FEWEST_VALUES:
+        raise ValueError(f"Learning a kernel takes at least {_FEWEST_VALUES} values.")
     # Dropouts would spoil the starting values, which need only be rough.
     steady = np.where(abs(y) < np.nanmedian(abs(y)) / 4, np.nan, y) if options.dropouts else y
     if options.kernel is None:
@@ -66,6 +69,8 @@ def _describe(series: Series, estimator: Estimator) -> str:
 
 def _check_outputs(options: argparse.Namespace, *inputs: str | None) -> None:
     check_outputs([options.file, *inputs], [options.output, options.plot])
+    if options.output and Path(options.output).suffix.lower() in (".xlsx", ".xls"):
+        raise ValueError("The output is text, not a workbook. Give it a name such as out.csv.")
     if options.plot and Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
         raise ValueError(f"--plot needs a file name that ends in {', '.join(_PLOT_FORMATS)}.")
 
@@ -122,7 +127,7 @@ def _future(times: np.ndarray, count: int) -> np.ndarray:
     # Months and years are not all of one length.
     days = float(as_numbers(ahead[0] - times[-1]))
     months, last = round(days / 30.44), pd.Timestamp(times[-1])
-    if months and abs(days - 30.44 * months) < 2.5 and len(set(steps)) > 1:
+    if months and abs(days - 30.44 * months) < 2.5:
         ends = pd.DatetimeIndex(distinct).is_month_end.all()
         if ends or len(set(pd.DatetimeIndex(distinct).day)) == 1:
             later = [last + pd.DateOffset(months=months * k) for k in range(1, count + 1)]

@@ -79,8 +79,16 @@ class Timeline(eqx.Module):
         return Clock(self.high, self.low, jnp.asarray(self.elapsed))
 
     @property
-    def times(self) -> Float[Array, " N"]:
-        return self.clock.since(0.0)
+    def times(self) -> Float[Any, " N"]:
+        """In float64 on the host, when they are concrete."""
+        if is_traced(self):
+            return self.clock.since(0.0)
+        return float(self.high) + float(self.low) + self.host_elapsed()
+
+    def host_elapsed(self) -> Float[np.ndarray, " N"]:
+        if self.elapsed is None:
+            return np.float64(self.given_steps) * np.arange(1, self.length + 1)
+        return np.asarray(self.elapsed, np.float64)
 
     @property
     def steps(self) -> Float[Array, "*N"]:
@@ -249,11 +257,7 @@ def interleave(timeline: Timeline, extra: Float[Any, " M"]) -> tuple[Timeline, I
         order: Any = jnp.argsort(joint, stable=True)
         return Timeline(timeline.high, timeline.low, joint[order], None, len(joint)), order
     start = float(timeline.high) + float(timeline.low)
-    if timeline.elapsed is None:
-        own = np.float64(timeline.given_steps) * np.arange(1, len(timeline) + 1)
-    else:
-        own = np.asarray(timeline.elapsed, np.float64)
-    joint = np.concatenate([own, np.asarray(extra, np.float64) - start])
+    joint = np.concatenate([timeline.host_elapsed(), np.asarray(extra, np.float64) - start])
     order = np.argsort(joint, kind="stable")
     return _from_host(start, joint[order]), order
 

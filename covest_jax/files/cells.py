@@ -11,6 +11,11 @@ MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil"]
     + ["missing", "-", "--", "–", "—", "?", "."]
 )
+VALUE_NAMES = frozenset(["value", "values", "y"])
+_TIME_NAMES = frozenset(
+    ["t", "time", "times", "date", "datetime", "timestamp", "jd", "mjd", "year", "quarter"]
+    + ["month", "week", "day", "hour", "minute"]
+)
 _NUMBER = re.compile(r"[-+−]?([.,]?\d[\d.,'’ \xa0\u202f]*([eE][-+−]?\d+)?|inf(inity)?)", re.I)
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NUMERIC_DATE = r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})(?!\d)"
@@ -39,6 +44,10 @@ class Column(NamedTuple):
         return self.cells.str.lower().isin(MISSING)
 
 
+def names_time(name: str) -> bool:
+    return re.split(r"[^a-z]", name.strip().lower())[0] in _TIME_NAMES
+
+
 def kind_of(cell: str) -> str:
     """One of "missing", "date", "number" and "text"."""
     if cell.lower() in MISSING:
@@ -57,7 +66,11 @@ def decimal_mark(columns: list[Column], delimiter: str | None) -> str:
         )
         if cells.str.contains(cannot_group).any():
             return mark
-    if delimiter == ";":
+    # Beside "987", "1,234" is as likely to be a larger number as a far smaller one.
+    mixed = (
+        c.cells.str.contains(",").any() and c.cells.str.fullmatch(r"\d{3}").any() for c in columns
+    )
+    if delimiter == ";" and not any(mixed):
         return ","
     if cells.str.contains(r",\d{3},").any():
         return "."
@@ -69,7 +82,9 @@ def decimal_mark(columns: list[Column], delimiter: str | None) -> str:
     return "."
 
 
-def as_numbers(column: Column, decimal: str) -> np.ndarray:
+def as_numbers(
+    column: Column, decimal: str, advice: str = "or a gap named with --missing."
+) -> np.ndarray:
     """Floats, with NaN for missing cells."""
     text = column.cells.mask(column.blank, "nan").str.replace("−", "-", regex=False)
     group = "[" + ("." if decimal == "," else ",") + "'’ \xa0\u202f]"
@@ -81,17 +96,29 @@ def as_numbers(column: Column, decimal: str) -> np.ndarray:
         )
     text = text.str.replace(decimal, ".", regex=False)
     rough = pd.to_numeric(text, errors="coerce")
-    column.refuse(
-        rough.isna() & ~column.blank, "is not a number. If it marks a gap, pass --missing."
-    )
+    column.refuse(rough.isna() & ~column.blank, f"is not a number, {advice}")
     column.refuse(rough.abs() == np.inf, "is infinite. Leave the cell blank to skip it.")
     return text.to_numpy(object).astype(np.float64)  # exact, which pandas' own parser is not
 
 
-def is_compact_date(column: Column) -> bool:
-    """Whether every cell reads as YYYYMMDD."""
-    pattern = r"(?:18|19|20|21)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
-    return bool(column.cells.str.fullmatch(pattern).all())
+def expanded_dates(column: Column) -> Column:
+    """Rewrite YYYYMMDD, with or without a time, and YYYYMM under a name such as "date"."""
+    month = r"((?:18|19|20|21)\d\d)(0[1-9]|1[0-2])"
+    day, clock = month + r"(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-3])([0-5]\d)"
+    forms = {
+        day: r"\1-\2-\3",
+        day + clock: r"\1-\2-\3T\4:\5",
+        day + clock + r"([0-5]\d)": r"\1-\2-\3T\4:\5:\6",
+    }
+    if re.search("date|month", column.name, re.I):
+        forms[month] = r"\1-\2"
+    for pattern, written in forms.items():
+        if (
+            re.fullmatch(pattern, column.cells.iloc[0])
+            and column.cells.str.fullmatch(pattern).all()
+        ):
+            return Column(column.name, column.cells.str.replace(pattern, written, regex=True))
+    return column
 
 
 def _with_year_first(column: Column, day_first: bool | None) -> pd.Series:
@@ -100,6 +127,8 @@ def _with_year_first(column: Column, day_first: bool | None) -> pd.Series:
         return column.cells
     first, second, year = (parts[i].astype(int) for i in range(3))
     if day_first is None:
+        short = column.cells.str.match(r"\d\d-\d\d-\d\d(?!\d)")
+        column.refuse(short, "may have the year first. Write it in full, or pass --day-first.")
         if first.max() <= 12 and second.max() <= 12:
             column.refuse(
                 first != second,
@@ -109,6 +138,8 @@ def _with_year_first(column: Column, day_first: bool | None) -> pd.Series:
     day, month = (first, second) if day_first else (second, first)
     column.refuse(month > 12, f"does not have the {'day' if day_first else 'month'} first.")
     year = year.mask(year < 69, year + 2000).mask(year.between(69, 99), year + 1900)
+    if (parts[2].str.len() == 2).all() and year.max() - year.min() > 50:
+        column.refuse(year == year.max(), "could be in either century. Write the years in full.")
     padded = [part.astype(str).str.zfill(2) for part in (year, month, day)]
     rewritten = padded[0] + "-" + padded[1] + "-" + padded[2] + parts[3]
     return rewritten.reindex(column.cells.index).fillna(column.cells)

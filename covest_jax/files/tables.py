@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from covest_jax.core.access import PathLike, read_bytes
-from covest_jax.files.cells import Column, kind_of
+from covest_jax.files.cells import Column, kind_of, names_time
 
 LARGEST_TABLE = 256 * 2**20
 _SNIFFED_LINES = 200
@@ -64,11 +64,32 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str | None) -> list[Row]
     rows, start = [], 0
     try:
         for cells in reader:
+            if (
+                reader.line_num - start > 1
+                and "".join(texts[start : reader.line_num]).count('"') % 2
+            ):
+                raise csv.Error("a quotation mark is never closed")
             rows.append((numbered[start][0], [cell.replace("\0", " ").strip() for cell in cells]))
             start = reader.line_num
     except csv.Error as error:
         raise ValueError(f"Line {numbered[start][0]} cannot be read: {error}.") from None
     return rows
+
+
+def _is_one_column(first: str, others: list[str]) -> bool:
+    """Under a header of one name, "1,5" is one number; under a title, rising times may lead."""
+    number = r"-?(\d+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?|\d*\.\d+)"
+    known = [line for line in others if kind_of(line) != "missing"]
+    if kind_of(first) != "text" or "," in first or not all(re.fullmatch(number, v) for v in known):
+        return False
+    leading = [float(line.split(",")[0]) for line in known]
+    return " " not in first.strip() or sorted(set(leading)) != leading
+
+
+def _is_comment(line: str) -> bool:
+    """Spreadsheets' error values start with # too."""
+    failed = r"#(N/A|[A-Z/0]+[!?]|#+\s*[,;\t])"
+    return line.startswith("#") and not re.match(failed, line, re.I)
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str | None:
@@ -83,9 +104,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
         return readable if width > 1 or delimiter is None else 0
 
     merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", ",", "|", " ", None)}
-    # Under a header of one name, "1,5" is one number.
-    single = all(re.fullmatch(r"-?\d+(,\d+)?", line) for _, line in sample[1:])
-    if single and re.fullmatch(r"[^\W\d]\w*", lines[0][1]):
+    if _is_one_column(lines[0][1], [line.strip() for _, line in sample[1:]]):
         return None
     merits[None] /= 2
     good = [d for d, value in merits.items() if value >= 0.7 * max(merits.values())]
@@ -101,8 +120,7 @@ def _text_rows(text: str) -> tuple[list[Row], list[Row], str | None]:
     """The rows, the comments as rows, and the delimiter."""
     lines, comments = [], []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
-        bare = line.strip().lstrip('"')
-        if bare.startswith("#") and not bare.upper().startswith("#N/A"):
+        if _is_comment(line.strip().lstrip('"')):
             comments.append((number, line.strip().lstrip("# ")))
         elif line.strip() and not re.fullmatch(r"sep=.", line, re.I):
             lines.append((number, line))
@@ -131,11 +149,11 @@ def _workbook_rows(data: bytes) -> list[Row]:
             f"The workbook has data on several sheets, {list(sheets)}. Save one as CSV."
         )
     rows = [(i + 1, [text(v) for v in row]) for i, row in enumerate(sheet.itertuples(index=False))]
-    return [row for row in rows if not row[1][0].startswith("#")]
+    return [row for row in rows if not _is_comment(row[1][0])]
 
 
 def _split_header(rows: list[Row], width: int) -> tuple[list[str] | None, list[Row]]:
-    """The header is the fullest row of words above the first row of values."""
+    """The header is a row of words above the first row of values."""
     tail = [[kind_of(cell) for cell in cells] for _, cells in rows[-_SNIFFED_LINES:]]
     valued = [
         i
@@ -150,17 +168,34 @@ def _split_header(rows: list[Row], width: int) -> tuple[list[str] | None, list[R
     first = next((i for i, (_, cells) in enumerate(rows) if holds_values(cells)), None)
     if first is None:
         raise ValueError("The file holds no rows of numbers.")
-    # A row that starts with a value is data, even with a slip in it that must be reported.
-    while first > 1 and kind_of(rows[first - 1][1][0]) in ("number", "date"):
+    if first == 0 and rows[0][1] == ["", "0"]:  # what pandas writes above a Series
+        return ["", "value"], rows[1:]
+
+    def fits(cells: list[str]) -> bool:
+        words = sum(kind_of(cell) == "text" for cell in cells)
+        return words >= max(width - 1, 1) and len(cells) >= width and not any(cells[width:])
+
+    def is_data(i: int) -> bool:
+        """Gaps, or values with a slip that must be reported and not skipped."""
+        kinds = [kind_of(cell) for cell in rows[i][1]]
+        under_header = i > 0 and fits(rows[i - 1][1]) and len(kinds) >= width
+        slipped = (kinds[0] in ("number", "date") and len(kinds) >= width) or (
+            under_header and "number" in kinds
+        )
+        return slipped or "text" not in kinds and len(kinds) >= width
+
+    while first and is_data(first - 1):
         first -= 1
-    filled = [(sum(map(bool, cells)), i) for i, (_, cells) in enumerate(rows[:first])]
-    fitting = [(count, i) for count, i in filled if count >= width - 1 and len(rows[i][1]) >= width]
-    fitting = [(count, i) for count, i in fitting if not any(rows[i][1][width:])]
-    if not fitting:
-        return None, rows[first:]
-    header = max(fitting)[1]
-    is_units = all(re.fullmatch(r"[\[(].*[\])]|", cell) for cell in rows[header][1])
-    return rows[header - (is_units and header > 0)][1], rows[first:]
+    candidates = [cells for _, cells in rows[:first] if fits(cells)]
+    if not candidates and first and rows[first - 1][1][1:] and names_time(rows[first - 1][1][0]):
+        raise ValueError(
+            f"The header names {len(rows[first - 1][1])} columns, but line {rows[first][0]} has "
+            f"{width} cells. Quote numbers that hold commas, or use semicolons."
+        )
+    # A row of units may follow the names.
+    names = [cells for cells in candidates if any(map(names_time, cells))]
+    plain = [cells for cells in candidates if not any(re.fullmatch(r"[\[(].*", c) for c in cells)]
+    return next(reversed(names or plain or candidates), None), rows[first:]
 
 
 def read_table(path: PathLike, encoding: str | None = None) -> Table:

@@ -97,7 +97,9 @@ def _padded(series: Series, length: int) -> Series:
     """Missing samples at the end change no estimate and no likelihood."""
     timeline, more = series.record.timeline, length - len(series.record.timeline)
     times = np.asarray(timeline.times)
-    times = np.append(times, times[-1] + np.max(timeline.steps) * np.arange(1, more + 1))
+    times = np.append(
+        times, times[-1] + (np.diff(times).max(initial=0) or 1) * np.arange(1, more + 1)
+    )
 
     def pad(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values, np.full((more, *values.shape[1:]), np.nan)])

@@ -29,7 +29,7 @@ class Sizes(NamedTuple):
         changes = changes[np.isfinite(changes)]
         variance = (known.var() or np.mean(known**2) or 1.0) if known.size else 1.0
         roughness = (np.mean(changes**2) / 2 if changes.size else 0.0) or variance
-        steps = np.broadcast_to(record.timeline.steps, len(record.timeline))
+        steps = np.diff(record.timeline.times)
         step = np.median(steps[steps > 0]) if (steps > 0).any() else 1.0
         return Sizes(float(variance), float(roughness), float(step), float(max(steps.sum(), step)))
 

@@ -90,3 +90,9 @@ def test_dropouts_are_detected(covest):
     code, output, _ = covest("smooth", "drops.txt", "--dropouts", "--kernel", "Matern32")
     assert code == 0
     assert np.abs(pd.read_csv(io.StringIO(output))["mean"] - signal).max() < 0.15
+
+
+def test_yearly_forecasts_keep_to_the_calendar(covest):
+    Path("years.csv").write_text("date,y\n2021-01-01,1\n2022-01-01,3\n2023-01-01,2\n")
+    output = covest("smooth", "years.csv", "--kernel", "Exponential", "--forecast", 2)[1]
+    assert pd.read_csv(io.StringIO(output)).time.tolist()[-2:] == ["2024-01-01", "2025-01-01"]

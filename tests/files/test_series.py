@@ -102,6 +102,18 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, m
     ("content", "message"),
     [
         ("", "no rows"),
+        ("t,y\n1,5%\n2,6%\n3,7%", "'5%' is not a number"),
+        ("date,price,volume\n2024-01-01,$5,1\n2024-01-02,$6,2", "'price', 'volume'"),
+        ("time,y\n10:00,1\n10:01,2", "--time none"),
+        ("date,hour,value\n2024-01-01,1,5\n2024-01-01,2,6", "holds the times"),
+        ('t,y,note\n1,1,"5 inch\n2,2,a\n3,3,b', "Line 2.*never closed"),
+        ("date,y\n24-01-30,1\n24-01-31,2", "year first"),
+        ("date,y\n13/01/68,2\n13/01/69,3", "century"),
+        ("t,y\nabout 0.5,1.5\n1,2\n2,3\n3,4", "Line 2"),
+        ("1,1.5x\n2,2.5\n3,3\n4,1", "Line 1"),
+        ("y,t\n1,1\n#DIV/0!,2\n3.5,3", "Line 3"),
+        ("t;y\n1;1,234\n2;987", "--decimal"),
+        ("date,value\n2024-01-01,1,5\n2024-01-02,2,5", "header names 2 columns"),
         ("t,v\n", "no rows of numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0\0" + bytes(range(200)), "not a text table"),
         ("t,v\n1,inf\n2,1\n", "infinite"),
@@ -126,3 +138,27 @@ def test_times_come_out_as_they_went_in(capsys):
     write_columns(None, DATES.to_numpy()[:1], mean=[1.0])
     write_columns(None, DATES.to_numpy()[:1], True, mean=[1.0])
     assert capsys.readouterr().out.split()[1::2] == ["2024-01-05,1.0", "2024-01-05T00:00:00Z,1.0"]
+
+
+@pytest.mark.parametrize(
+    ("content", "times", "values"),
+    [
+        ("Temp (C)\n20,5\n19,8", [1, 2], [20.5, 19.8]),
+        ("y\n1,234.5\n2,345.5", [1, 2], [1234.5, 2345.5]),
+        ("y\nNA\n3.5\n4", [1, 2, 3], [np.nan, 3.5, 4]),
+        ("value,seconds\n20.5,1\n19.5,2", [1, 2], [20.5, 19.5]),
+        ("t,y\ns,V\n1,1.5\n2,2.5", [1, 2], [1.5, 2.5]),
+        (",0\n0,1.5\n1,2.5", [0, 1], [1.5, 2.5]),
+        ("year,month,rain\n2020,12,5\n2021,1,3", ["2020-12-01", "2021-01-01"], [5, 3]),
+        ("date,y\n202312,2\n202401,3", ["2023-12-01", "2024-01-01"], [2, 3]),
+        (
+            "date,time,y\n2024-01-01,10:00 am,1\n2024-01-01,1:00 pm,2",
+            ["2024-01-01T10", "2024-01-01T13"],
+            [1, 2],
+        ),
+    ],
+)
+def test_layouts_that_are_easy_to_misread(tmp_path, content, times, values):
+    series = read(tmp_path, content)
+    np.testing.assert_array_equal(series.times, np.array(times, series.times.dtype))
+    np.testing.assert_array_equal(series.values, values)
