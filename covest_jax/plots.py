@@ -11,7 +11,7 @@ from covest_jax.core.access import PathLike, atomically
 from covest_jax.core.times import Grid
 from covest_jax.estimators.results import Estimate
 from covest_jax.fitting.result import FitResult
-from covest_jax.kernels.base import Kernel, kernels_in
+from covest_jax.kernels.base import Kernel
 
 _Z95 = 1.959964
 
@@ -89,8 +89,7 @@ def covariance(result: FitResult, *, bins: int = 40, ax: Axes | None = None) -> 
         lags = np.array([np.mean(t[k:] - t[:-k]) for k in offsets])
         kernel = float(np.mean(model.p)) ** 2 * model.signal
         kernel = kernel if model.colored is None else kernel + model.colored
-        whole_steps = any(part.lattice for part in kernels_in(kernel))
-        fine = t[: reach + 1] - t[0] if whole_steps else np.linspace(0, lags[-1], 400)
+        fine = t[: reach + 1] - t[0] if model.lattice else np.linspace(0, lags[-1], 400)
         ax.plot(fine, kernel(t[0] + fine, t[0]), label="learnt")
     products = [np.ma.masked_invalid(y[:, k:] * y[:, :-k]).mean() for k in offsets]
     ax.plot(lags, np.ma.array(products), ".", label="empirical")

@@ -2,13 +2,14 @@
 
 import dataclasses
 import itertools
+import os
 from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 import scipy.fft
 from jaxtyping import Float
-from tqdm.auto import tqdm
+from tqdm.contrib.concurrent import thread_map
 
 from covest_jax.applications import image_dropouts as dropouts
 from covest_jax.applications.image_dropouts import Degradation, Image
@@ -26,6 +27,7 @@ from covest_jax.model.noise import White
 MOST_PIXELS = 100_000_000
 _TILE, _MARGIN, _SURVEY_TILE = 512, 32, 192
 _ROUNDS = 3
+_MOST_THREADS = 8
 # Noise below this part of the range, with no dropouts, is no more than the image's own grain.
 _CLEAN = 0.006
 
@@ -223,14 +225,23 @@ def restore_image(
     if method == "columns":
         results = _by_columns(y, known, scales[0])
     else:
-        results, hidden = (
-            tuple(np.empty_like(y) for _ in range(3)),
-            None if progress is None else not progress,
-        )
-        for outer, own, inner in tqdm(list(_tiles(shape)), "restore", leave=False, disable=hidden):
-            for whole, part in zip(
-                results, _restore_tile(y[outer], known, scales, method), strict=True
-            ):
+        results = tuple(np.empty_like(y) for _ in range(3))
+
+        def restore(tile: tuple[Any, Any, Any]) -> None:
+            outer, own, inner = tile
+            parts = _restore_tile(y[outer], known, scales, method)
+            for whole, part in zip(results, parts, strict=True):
                 whole[own] = part[inner]
+
+        hidden = None if progress is None else not progress
+        workers = min(os.cpu_count() or 1, _MOST_THREADS)
+        thread_map(
+            restore,
+            list(_tiles(shape)),
+            desc="restore",
+            leave=False,
+            disable=hidden,
+            max_workers=workers,
+        )
     mean, variance, presence = (result.reshape(shape) for result in results)
     return Restoration(mean * np.float64(unit), variance * np.float64(unit**2), presence, *found)

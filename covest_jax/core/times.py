@@ -13,6 +13,7 @@ from covest_jax.core.arrays import (
     Scalar,
     Values,
     as_floats,
+    epsilon,
     float_type,
     is_traced,
     namespace,
@@ -47,13 +48,22 @@ class Clock(eqx.Module):
     #: The step between neighbouring times, where a kernel needs it known when tracing.
     stride: float | None = eqx.field(static=True, default=None)
 
+    #: The relative rounding of the float type in which the times were given.
+    resolution: float = eqx.field(static=True, default=0.0)
+
+    @property
+    def rounding(self) -> Scalar:
+        """How far rounding may have moved a time, or a difference of two."""
+        given = self.resolution * abs(self.high + self.elapsed).max()
+        return 4 * (given + epsilon() * jnp.abs(self.elapsed).max())
+
     def since(self, origin: float) -> Values:
         high, low = _split(origin)
         start = jax.lax.optimization_barrier(jnp.asarray(self.high - high))
         return start + (self.low - low) + self.elapsed
 
     def at(self, elapsed: Values) -> "Clock":
-        return Clock(self.high, self.low, elapsed)
+        return Clock(self.high, self.low, elapsed, None, self.resolution)
 
 
 class Timeline(eqx.Module):
@@ -76,7 +86,7 @@ class Timeline(eqx.Module):
         if self.elapsed is None:
             counts = jnp.arange(1, self.length + 1, dtype=float_type())
             return Clock(self.high, self.low, self.steps * counts, self.stride)
-        return Clock(self.high, self.low, jnp.asarray(self.elapsed))
+        return Clock(self.high, self.low, jnp.asarray(self.elapsed), None, self.resolution)
 
     @property
     def times(self) -> Float[Any, " N"]:
@@ -128,8 +138,6 @@ class Timeline(eqx.Module):
             return [Check(bad, Status.BAD_TIMES, message, steps)]
         span = self.elapsed[-1] - self.elapsed[0]
         rounding = self.resolution * jnp.maximum(abs(self.elapsed[0]), abs(self.elapsed[-1]))
-        # Times that all rounded to one value leave no step to compare with.
-        allowed = jnp.where(span > 0, _COARSEST * span / max(self.length - 1, 1), 1e-3)
         shortest = jnp.where(jnp.isnan(steps), -jnp.inf, steps).min()
         return [
             Check(
@@ -143,14 +151,38 @@ class Timeline(eqx.Module):
                 "Times must be non-decreasing, but one step is {}. Sort the samples by time.",
                 shortest,
             ),
-            Check(
-                (rounding > allowed) & (self.length > 1),
-                Status.BAD_TIMES,
-                "The times are too coarse for their float type, which rounds them by "
-                "{}. Subtract an origin from them first, pass a Grid, or use float64.",
-                rounding,
-            ),
+            coarseness_check(rounding * (self.length > 1), span / max(self.length - 1, 1)),
         ]
+
+
+def coarseness_check(rounding: Values, step: Values) -> Check:
+    xp = namespace(rounding, step)
+    # Times that all rounded to one value leave no step to compare with.
+    coarse = rounding > xp.where(step > 0, _COARSEST * step, 1e-3)
+    message = (
+        "The times are too coarse for their float type, which rounds them by {}. "
+        "Subtract an origin from them first, pass a Grid, or use float64."
+    )
+    return Check(coarse.any(), Status.BAD_TIMES, message, xp.max(rounding * coarse, initial=0))
+
+
+def _resolution(t: Any, numbers: Values) -> float:
+    given = getattr(t, "dtype", numbers.dtype)
+    return float(np.finfo(np.float32 if given == np.float32 else numbers.dtype).eps)
+
+
+def query_rounding(timeline: Timeline, at: Any) -> Scalar:
+    """Their rounding where it is large beside a step and their distance from the record; else 0."""
+    queries = as_numbers(at, "at").reshape(-1)
+    xp, first = namespace(timeline, queries), timeline.start
+    if timeline.elapsed is None:
+        span = timeline.given_steps * timeline.length  # type: ignore[operator]
+    else:
+        ends = xp.asarray(timeline.elapsed)
+        span = ends[-1] - ends[0] + _differences(ends[:2])[0]
+    outside = xp.maximum(first - queries, queries - first - span)
+    allowance = xp.maximum(span / len(timeline), outside)
+    return xp.asarray(coarseness_check(_resolution(at, queries) * abs(queries), allowance).detail)
 
 
 def _split(value: float) -> tuple[Scalar, Scalar]:
@@ -209,7 +241,7 @@ def as_origin(origin: Any) -> float:
 
 
 def _from_host(start: float, elapsed: np.ndarray, resolution: float = 0.0) -> Timeline:
-    steps = None if float_type() == np.float64 else _differences(elapsed)
+    steps = None if float_type() == np.float64 or len(elapsed) == 1 else _differences(elapsed)
     return Timeline(*_split(start), elapsed, steps, len(elapsed), resolution)
 
 
@@ -236,10 +268,9 @@ def as_timeline(t: Any, length: int | None = None) -> Timeline:
         return _from_host(float(times[0]), _in_days(dates - dates[0]))
     if isinstance(t, np.ndarray) and t.dtype.kind == "i" and abs(times[0]) > 2**53:
         return _from_host(float(times[0]), (t - t[0]).astype(np.float64))
-    given = getattr(t, "dtype", times.dtype)
-    resolution = float(np.finfo(np.float32 if given == np.float32 else times.dtype).eps)
+    resolution = _resolution(t, times)
     if isinstance(times, np.ndarray) and float_type() != np.float64:
-        if given == np.float32:
+        if resolution >= epsilon():
             return _from_host(0.0, times, resolution)
         return _from_host(float(times[0]), times - times[0])
     return Timeline(*_split(0.0), times, None, len(times), resolution)
@@ -259,7 +290,7 @@ def interleave(timeline: Timeline, extra: Float[Any, " M"]) -> tuple[Timeline, I
     start = float(timeline.high) + float(timeline.low)
     joint = np.concatenate([timeline.host_elapsed(), np.asarray(extra, np.float64) - start])
     order = np.argsort(joint, kind="stable")
-    return _from_host(start, joint[order]), order
+    return _from_host(start, joint[order], timeline.resolution), order
 
 
 def clock_of(times: Float[Any, " N"]) -> Clock:

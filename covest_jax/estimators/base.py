@@ -12,7 +12,7 @@ from covest_jax.algebra import Matrix
 from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check, raise_faults, void
 from covest_jax.core.parameters import Parameterized, unnamed_field
-from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave
+from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave, query_rounding
 from covest_jax.estimators import execution, verbs
 from covest_jax.estimators.results import Estimate
 from covest_jax.estimators.trials import Finish, Plan, Presence, Samples
@@ -150,7 +150,8 @@ class Estimator(Parameterized):
             queries = as_numbers(arguments["at"], "at")
             if queries.ndim > 1:
                 raise ValueError(f"at must be a 1-D array of times, got shape {queries.shape}.")
-            return self._prediction(timeline, queries.reshape(-1))
+            joint = interleave(timeline, self._extra_times(timeline, queries.reshape(-1)))
+            return verbs.Predict(*joint, queries.size, query_rounding(timeline, arguments["at"]))
         if name == "fixed_point":
             return verbs.FixedPoint.of(arguments["index"], arguments.get("length"), len(timeline))
         kinds: Any = {"filter": verbs.Filter, "smooth": verbs.Smooth, "fixed_lag": verbs.FixedLag}
@@ -202,6 +203,10 @@ class Estimator(Parameterized):
         """Settle what can be settled on the host, before compiling."""
         return self, record
 
+    def _suited_to_all(self, records: list[Record]) -> "Estimator":
+        """The same, for records that will be traced."""
+        return self
+
     @property
     def _parallel(self) -> bool:
         return False
@@ -227,8 +232,9 @@ class Estimator(Parameterized):
     def _schedule(self, timeline: Timeline) -> tuple[Schedule, list[Check]]:
         return execution.sample_schedule(self, timeline)
 
-    def _prediction(self, timeline: Timeline, queries: Values) -> verbs.Predict:
-        return verbs.Predict(*interleave(timeline, queries), len(queries))
+    def _extra_times(self, timeline: Timeline, queries: Values) -> Values:
+        """The times that `predict` adds to the record's. They end with the queries."""
+        return queries
 
     def _with_queries(self, schedule: Schedule, verb: verbs.Predict) -> tuple[Schedule, Array]:
         """The schedule of the joint timeline, and the sample that each of its times uses."""

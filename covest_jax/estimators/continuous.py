@@ -17,11 +17,11 @@ from covest_jax.continuous.gains import Interval, continuous_gains
 from covest_jax.continuous.intervals import Integration
 from covest_jax.core.arrays import Scalar, Values, float_type, is_traced, namespace
 from covest_jax.core.faults import Check, Status, raise_known
-from covest_jax.core.times import Clock, Grid, Timeline, as_timeline, clock_of, interleave
+from covest_jax.core.times import Clock, Grid, Timeline, as_timeline, clock_of
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.trials import Presence
-from covest_jax.kernels.base import all_time_checks, kernels_in
+from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
 from covest_jax.kernels.rates import rates_of
 from covest_jax.model.system import (
@@ -74,7 +74,7 @@ class ContinuousTime(Estimator):
 
     def validate(self) -> None:
         super().validate()
-        if any(kernel.lattice for kernel in kernels_in(self.model)):
+        if self.model.lattice:
             raise ValueError("An Autoregressive kernel exists at whole steps only. Use Discrete.")
         level = self.model.noise.level
         if not is_traced(level):
@@ -128,9 +128,8 @@ class ContinuousTime(Estimator):
             )
         return schedule._replace(sampling=sampling), checks
 
-    def _prediction(self, timeline: Timeline, queries: Values) -> verbs.Predict:
-        times = namespace(timeline, queries).append(timeline.start, queries)
-        return verbs.Predict(*interleave(timeline, times), len(queries))
+    def _extra_times(self, timeline: Timeline, queries: Values) -> Values:
+        return namespace(timeline, queries).append(timeline.start, queries)
 
     def _with_queries(self, schedule: Schedule, verb: verbs.Predict) -> tuple[Schedule, Array]:
         """A query splits the step that it falls in. The record's start is the first extra time."""

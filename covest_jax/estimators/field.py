@@ -102,6 +102,10 @@ class Field(Estimator):
             split = not self._couples_modes(np, np.isnan(np.asarray(record.y)))
         return dataclasses.replace(self, split=split), record
 
+    def _suited_to_all(self, records: list[Record]) -> Estimator:
+        joint = (e for e, _ in map(self._suited_to, records) if getattr(e, "split", None) is False)
+        return next(joint, self)
+
     @property
     def _keeps_covariance(self) -> bool:
         few = self.output_shape[0] <= _FEW_POINTS

@@ -12,7 +12,7 @@ from covest_jax.core.arrays import Scalar, Values, as_floats
 from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Faults, raise_faults, void
 from covest_jax.core.parameters import Parameterized, parameter
-from covest_jax.core.times import Grid, Timeline, as_timeline
+from covest_jax.core.times import Grid, Timeline, as_timeline, coarseness_check
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.results import Estimate
@@ -34,8 +34,12 @@ class Stream(Parameterized):
     started: Scalar = parameter("probability")
 
     @staticmethod
-    def of(estimator: Estimator, step: float = 1.0) -> "Stream":
-        """`step` is that of samples without times, and Δ_0 if the first sample comes alone."""
+    def of(estimator: Estimator, step: float | None = None) -> "Stream":
+        """`step` is that of samples without times, and Δ_0 if the first sample comes alone.
+
+        By default it is 1, or the step of an autoregression in the model.
+        """
+        step = (estimator.model.lattice or 1.0) if step is None else step
         size = estimator.state_size
         return Stream(estimator, np.zeros(size), np.zeros((size, size)), np.zeros(3), step, 0.0)
 
@@ -77,8 +81,10 @@ class Stream(Parameterized):
 def _continued(stream: Stream, given: Timeline) -> Timeline:
     (high, low, last), length = stream.time, len(given)
     if given.elapsed is None:
-        elapsed = last + given.steps * jnp.arange(1, length + 1)
-        return Timeline(high, low, elapsed, given.steps, length)
+        # The time so far goes into two floats, so that an endless stream does not drift.
+        total = jax.lax.optimization_barrier(high + (low + last))
+        rest = jax.lax.optimization_barrier(high - total) + (low + last)
+        return Timeline(total, rest, given.steps * jnp.arange(1, length + 1), given.steps, length)
     clock = given.clock
     gap = (
         jax.lax.optimization_barrier(clock.high - high)
@@ -95,6 +101,8 @@ def _update(stream: Stream, record: Record, single: bool, throw: bool) -> tuple[
     estimator, timeline = stream.estimator, _continued(stream, record.timeline)
     y: Float[Array, "N m"] = record.y.reshape(len(timeline), -1)
     schedule, checks = estimator._schedule(timeline)
+    rounding = stream.started * timeline.resolution * abs(timeline.clock.elapsed[0])
+    checks.append(coarseness_check(rounding * (len(timeline) == 1), timeline.steps.ravel()[0]))
     resumed = schedule._replace(
         resumption=Resumption(stream.riccati, stream.state, stream.started == 0)
     )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from covest_jax.algebra import take
 from covest_jax.core.arrays import is_traced, whole_number
 from covest_jax.core.faults import Check, Status
-from covest_jax.core.times import Timeline
+from covest_jax.core.times import Timeline, coarseness_check
 from covest_jax.model.system import Schedule
 from covest_jax.recursions import smoothing
 from covest_jax.recursions.forward import Filtered
@@ -97,6 +97,7 @@ class Predict(Verb):
     joint: Timeline
     order: Int[Any, " joint"]
     count: int = eqx.field(static=True)
+    rounding: Any  # how far the queries are rounded, if that is too far; else 0
 
     @property
     def places(self) -> Int[Array, " joint"]:
@@ -118,4 +119,5 @@ class Predict(Verb):
 
     def checks(self, length: int) -> list[Check]:
         finite = jnp.isfinite(self.joint.clock.elapsed).all()
-        return [Check(~finite, Status.BAD_TIMES, "The times in `at` must be finite.")]
+        coarse = coarseness_check(self.rounding, self.rounding)
+        return [Check(~finite, Status.BAD_TIMES, "The times in `at` must be finite."), coarse]

@@ -93,13 +93,13 @@ def as_series(estimator: Estimator, y: Any, t: Any, truth: Any) -> list[Series]:
     return [Series(r, _truth(estimator, r, g[2])) for r, g in zip(records, given, strict=True)]
 
 
-def _padded(series: Series, length: int) -> Series:
+def _padded(series: Series, length: int, lattice: float | None) -> Series:
     """Missing samples at the end change no estimate and no likelihood."""
     timeline, more = series.record.timeline, length - len(series.record.timeline)
     times = np.asarray(timeline.times)
-    times = np.append(
-        times, times[-1] + (np.diff(times).max(initial=0) or 1) * np.arange(1, more + 1)
-    )
+    # Steps that are tiny, so as to stay where the kernel holds; but an intensity forbids 0.
+    step = lattice or max(1e-9 * np.ptp(times), 8 * np.spacing(abs(times[-1])), 1e-12)
+    times = np.append(times, times[-1] + step * np.arange(1, more + 1))
 
     def pad(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values, np.full((more, *values.shape[1:]), np.nan)])
@@ -145,7 +145,8 @@ def as_batches(estimator: Estimator, listed: list[Series]) -> tuple[Batch, ...]:
         else:
             length = max(len(series.record.timeline) for series in group)
             stacked = jax.tree.map(
-                lambda *leaves: np.stack(leaves), *(_padded(s, length) for s in group)
+                lambda *leaves: np.stack(leaves),
+                *(_padded(s, length, estimator.model.lattice) for s in group),
             )
             batches.append(_placed(stacked.record, stacked.truth, 1, True))
     return tuple(batches)

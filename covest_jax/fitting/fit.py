@@ -88,7 +88,7 @@ def fit(
             problem = from_true_model(quiet, t, truth, loss, verb, lag, trials, key)
         else:
             problem = from_samples(quiet, y, t, truth, loss, verb, lag)
-        measure = problem.loss
+        quiet, measure = quiet._suited_to_all([s.record for s in problem.data]), problem.loss
         choice = choose(quiet, learn, fixed, blind=measure.blind, scale_free=measure.scale_free)
         sizes = functools.cache(lambda: Sizes.of(problem.example, bool(quiet.model.sample_shape)))
         needs_spread = {"mean", "gamma"} & set(choice.learnt)
@@ -96,7 +96,7 @@ def fit(
             quiet, choice.learnt, np.sqrt(sizes().variance) if needs_spread else 1
         )
         objective = Objective(coordinates, measure)
-        start = _checked_start(objective, coordinates.point(quiet))
+        start = _checked_start(objective, coordinates.point(quiet), problem.data)
         default_steps = _FRESH_STEPS if measure.random else _STEPS
         steps = whole_number(default_steps if max_steps is None else max_steps, "max_steps", 1)
         if optimizer is None and measure.random:
@@ -116,7 +116,7 @@ def fit(
         with tqdm(desc="fit", unit=" steps", leave=False, disable=hidden) as bar:
             report = functools.partial(_report, bar, measure)
             descent, diagnosis = search(objective, start, other_starts, optimizer, steps, report)
-        result = _result(objective, choice, descent, diagnosis, problem.data, estimator.throw)
+        result = _result(objective, choice, descent, diagnosis, problem.data, estimator)
     if not result.converged:
         warnings.warn(result.notes[0], RuntimeWarning, stacklevel=2)
     return result
@@ -127,11 +127,16 @@ def _adam(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.1, steps, alpha=0.05))
 
 
-def _checked_start(objective: Objective, point: Point) -> Evaluation:
+def _checked_start(objective: Objective, point: Point, data: list[Series]) -> Evaluation:
     start = objective.at(point)
     if not np.isfinite(start.value):
         # An estimator that throws names the cause, if the fault is its own.
-        objective.loss(objective.estimator(start, throw=True), jnp.asarray(0))
+        strict = dataclasses.replace(
+            objective.coordinates.with_values(start.parameters), throw=True
+        )
+        for series in data:
+            strict.filter(series.record)
+        objective.loss(strict, jnp.asarray(0))
         raise ValueError(
             "The loss or its gradient is not finite at the starting values. "
             "Start from variances and scales nearer to those of the data."
@@ -150,7 +155,7 @@ def _result(
     descent: Descent,
     diagnosis: Diagnosis,
     data: list[Series],
-    throw: bool,
+    given: Estimator,
 ) -> FitResult:
     best, loss, notes = descent.best, objective.loss, list(choice.notes)
     lower = diagnosis.lower
@@ -171,7 +176,7 @@ def _result(
         )
     uncertainty = Uncertainty(objective.coordinates, best.point, diagnosis)
     return FitResult(
-        estimator=objective.estimator(best, throw=throw),
+        estimator=objective.estimator(best, like=given),
         loss=loss.reported(best.value),
         loss_name=loss.name,
         converged=converged,

@@ -1,6 +1,5 @@
 """A loss as a function of unconstrained coordinates."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,8 +37,10 @@ class Objective(eqx.Module):
     def notable(self, here: Evaluation) -> float:
         return self.loss.notable(here.value)
 
-    def estimator(self, here: Evaluation, *, throw: bool) -> Estimator:
-        return dataclasses.replace(self.coordinates.with_values(here.parameters), throw=throw)
+    def estimator(self, here: Evaluation, like: Estimator) -> Estimator:
+        """With the options of `like`, which the fit may have changed for its own use."""
+        leaves = jax.tree.leaves(self.coordinates.with_values(here.parameters))
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 @compiled

@@ -146,7 +146,7 @@ class Autoregressive(Kernel):
 
     def time_checks(self, clock: Clock, step: Values) -> list[Check]:
         counts = step / self.step
-        slack = 1e-6 + 4 * epsilon() * (counts + abs(clock.elapsed).max() / self.step)
+        slack = 1e-6 + 4 * epsilon() * counts + clock.rounding / self.step
         off = abs(counts - jnp.round(counts)) > jnp.minimum(slack, 0.01)
         message = (
             f"Autoregressive exists only at whole multiples of its step, {self.step:g}, but two "

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra.matrices import total
-from covest_jax.core.arrays import Scalar, Values, epsilon, namespace
+from covest_jax.core.arrays import Scalar, Values, namespace
 from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Faults, Status, raise_faults
 from covest_jax.core.parameters import (
@@ -64,12 +64,11 @@ class Kernel(Parameterized):
         if self.start is None:
             return []
         earliest = clock.since(self.start).min()
-        slack = 8 * epsilon() * jnp.abs(jnp.asarray(clock.elapsed)).max()
         message = (
             f"{type(self).__name__} starts at its origin, {self.start:g}, but is needed {{}} "
             "earlier. Give it an earlier `origin`."
         )
-        return [Check(earliest < -slack, Status.BAD_TIMES, message, -earliest)]
+        return [Check(earliest < -clock.rounding, Status.BAD_TIMES, message, -earliest)]
 
     def __call__(self, t: Any, s: Any) -> Float[Array, "..."]:
         """E[x(t) x(s)ᵀ], of shape `t.shape + s.shape`, plus (n, n) for a vector."""

@@ -55,12 +55,6 @@ class CARMA(Kernel):
 
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         F, intensity, output = self._equation()
-        moving = map(Dense, discretize(F, intensity, step))
-        return [
-            Block(
-                next(moving),
-                next(moving),
-                Dense(stationary_variance(F, intensity)[0]),
-                as_matrix(output),
-            )
-        ]
+        transition, gained = map(Dense, discretize(F, intensity, step))
+        variance = Dense(stationary_variance(F, intensity)[0])
+        return [Block(transition, gained, variance, as_matrix(output))]

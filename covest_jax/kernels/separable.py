@@ -64,7 +64,9 @@ class Separable(Kernel):
         """The spatial covariance of two sets of points."""
         offsets = jnp.abs(a.reshape(len(a), 1, -1) - b.reshape(1, len(b), -1))
         if isinstance(self.spatial, Kernel):
-            return _at_distances(self.spatial, jnp.linalg.norm(offsets, axis=-1))
+            squares = jnp.sum(offsets**2, -1)
+            apart = squares > 0  # the root has no gradient at 0
+            return _at_distances(self.spatial, apart * jnp.sqrt(jnp.where(apart, squares, 1)))
         factors = [_at_distances(kernel, offsets[..., i]) for i, kernel in enumerate(self.spatial)]
         return jnp.prod(jnp.stack(factors), 0)
 

@@ -42,8 +42,10 @@ class Stationary(Kernel):
             return as_matrix(self.transition(step)), as_matrix(self.process_noise(step))
 
         # A gradient recomputes these, which is faster than keeping their intermediates.
-        moving = jax.checkpoint(jax.vmap(over))(step) if step.ndim else over(step)
-        return [Block(*moving, as_matrix(self.state_variance()), as_matrix(self.output()))]
+        transition, gained = jax.checkpoint(jax.vmap(over))(step) if step.ndim else over(step)
+        return [
+            Block(transition, gained, as_matrix(self.state_variance()), as_matrix(self.output()))
+        ]
 
 
 class Constant(Stationary):

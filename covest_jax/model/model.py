@@ -58,6 +58,11 @@ class Model(Parameterized):
         """The shape of one sample: (m,), or () when `y` has no channel axis."""
         return (self.channels,) if self.signal.shape or self.observation is not None else ()
 
+    @property
+    def lattice(self) -> float | None:
+        """The step of the first kernel that exists only at whole steps, if there is one."""
+        return next((kernel.lattice for kernel in kernels_in(self) if kernel.lattice), None)
+
     def per_sample(self) -> dict[str, Values]:
         """The fields that hold one value per sample, by name."""
         found = {}
@@ -111,6 +116,5 @@ class Model(Parameterized):
                     f"{name} has {len(value)} values, one per sample, but there are "
                     f"{len(timeline)} samples. Give one for each sample, or a constant."
                 )
-        for kernel in kernels_in(self):
-            timeline = timeline.striding(kernel.lattice) if kernel.lattice else timeline
-        return timeline
+        lattice = self.lattice
+        return timeline.striding(lattice) if lattice else timeline

@@ -88,3 +88,15 @@ def test_without_throwing_each_trial_has_a_status():
     assert ESTIMATOR.log_likelihood(y, throw=False)[1] == -np.inf
     with pytest.raises(ValueError, match="Trial 1"):
         ESTIMATOR.filter(y)
+
+
+def test_queries_and_streamed_times_rounded_by_an_outer_jit_are_refused():
+    t = 1.7e9 + np.arange(4.0)
+    with jax.enable_x64(False):
+        predict = jax.jit(lambda at: ESTIMATOR.predict(Y, t, at=at, throw=False).status)
+        assert predict(t + 0.5) == cj.Status.BAD_TIMES
+        assert predict(t + 1e9) == cj.Status.OK
+        streamed = jax.lax.scan(
+            lambda s, x: s.update(*x, throw=False), cj.Stream.of(ESTIMATOR), (Y, t)
+        )
+        assert streamed[1].status[-1] == cj.Status.BAD_TIMES

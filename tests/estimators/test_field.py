@@ -136,3 +136,18 @@ def test_fit_learns_space_and_time():
     learnt = cj.fit(cj.Field(model(1.0, 10.0)), trial.observed).parameters
     assert learnt["signal.temporal.scale"] == pytest.approx(5.0, rel=0.15)
     assert learnt["signal.spatial.scale"] == pytest.approx(3.0, rel=0.15)
+
+
+def test_fit_takes_the_joint_path_for_a_large_field_with_a_gap():
+    model = cj.Model(k.Separable(k.Exponential(), k.Exponential(), np.arange(65.0)), cj.White(0.2))
+    y = np.where(np.eye(3, 65) > 0, np.nan, np.random.default_rng(0).normal(size=(3, 65)))
+    result = cj.fit(cj.Field(model), y, learn="noise")
+    assert result.estimator.split is None
+    assert result.loss == pytest.approx(-float(result.estimator.log_likelihood(y)))
+
+
+def test_gradient_in_the_points():
+    def total(points):
+        return k.Separable(k.Constant(), k.Matern32(), points).between(points, points).sum()
+
+    assert_close(jax.jit(jax.grad(total))(POINTS), finite_differences(jax.jit(total), POINTS), 1e-6)

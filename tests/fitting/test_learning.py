@@ -121,3 +121,11 @@ def test_restarts_escape_a_wrong_period():
     once, often = (cj.fit(start, y, t, learn="signal.period", restarts=n) for n in (0, 60))
     assert once.parameters["signal.period"] == pytest.approx(9, rel=0.01)
     assert often.parameters["signal.period"] == pytest.approx(12, rel=0.01)
+
+
+def test_padding_a_series_does_not_carry_it_to_where_the_kernel_overflows():
+    signal = k.SemiDegenerate(lambda t: jax.numpy.exp(-5 * t), lambda s: jax.numpy.exp(5 * s))
+    y, grids = np.sin(np.arange(31.0)), [cj.Grid(3.0, 9), cj.Grid(0.1, 31)]
+    assert cj.fit(
+        cj.Discrete(cj.Model(signal, cj.White(0.1))), [y[:9], y], grids, learn="noise"
+    ).converged

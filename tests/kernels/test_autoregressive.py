@@ -100,3 +100,14 @@ def test_fit_stays_stationary_on_a_random_walk():
 def test_refusals(message, call):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_rounded_and_lone_times_are_on_the_lattice():
+    estimator = cj.Discrete(cj.Model(AR(1.0, [0.5], step=0.7), cj.White(1.0)))
+    t = np.arange(1, 41, dtype=np.float32) * np.float32(0.7)
+    assert_close(
+        estimator.filter(np.sin(t), t).mean, estimator.filter(np.sin(t), cj.Grid(0.7, 40)).mean
+    )
+    with jax.enable_x64(False):
+        assert_close(estimator.filter([1.0], [0.7]).mean, [0.5], 1e-5)
+        assert_close(cj.Stream.of(estimator).update(1.0, 0.7)[1].mean, 0.5, 1e-5)
