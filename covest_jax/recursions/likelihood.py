@@ -43,38 +43,67 @@ def _known(sample: Matrix) -> Matrix:
     return sample.map(lambda value: jnp.where(jnp.isnan(value), 0, value))
 
 
+def _power_of_two(value: Array) -> tuple[Array, Array]:
+    """The power of two just below a positive number, and its exponent, from the bits."""
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(value), f"int{info.bits}")
+    field = bits >> info.nmant
+    return jax.lax.bitcast_convert_type(field << info.nmant, value.dtype), field + (info.minexp - 1)
+
+
+def _without_logarithm(
+    precision: Matrix, innovation: Matrix, product: Array
+) -> tuple[Array, Array]:
+    """One channel's log-density, less a factor that joins a running product near 1.
+
+    A call to `log` in each step would take a fifth of the loop's time.
+    """
+    d, e = precision.sum(), innovation.sum()
+    product = product * jnp.where(d != 0, d, 2 * math.pi) * (1 / (2 * math.pi))
+    power, exponent = _power_of_two(product)
+    return (math.log(2) * exponent - d * e * e) / 2, product / power
+
+
 def _forward(system: System, samples: Matrix, mask: Matrix) -> tuple[Outcome, Any]:
-    """Also the covariance and state that enter each step."""
+    """Also what the gradient needs of each step."""
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        ((covariance, state, first), total, lost), (now, sample, present) = carry, inputs
+        ((covariance, state, first), total, lost, product), (now, sample, present) = carry, inputs
         after, link = updated(now, predicted(now, covariance, first), present)
         moved, innovation = link.advance(state, _known(sample))
+        if innovation.shape[0] == 1:
+            term, product = _without_logarithm(link.precision, innovation, product)
+        else:
+            term = log_density(link.precision, innovation)
         # Kahan's summation, without which a long sum would be useless in float32.
-        term = log_density(link.precision, innovation) - lost
+        term = term - lost
         grown = total + term
-        return ((after, moved, jnp.asarray(False)), grown, (grown - total) - term), carry[0]
+        following = (after, moved, jnp.asarray(False)), grown, (grown - total) - term, product
+        # A small update is cheaper to repeat than to store.
+        kept = None if form.unrolled else (link.whitener, link.gain, link.precision, innovation)
+        return following, (carry[0], kept)
 
     form, size, zero = system.form, system.size, jnp.zeros(())
     start = form.zeros(size, size).symmetric(), form.zeros(size, 1), jnp.asarray(True)
-    ((covariance, state, _), total, _), entering = scan(
-        step, (start, zero, zero), (system, samples, mask)
-    )
-    return (total, covariance.sum(), state.sum()), entering
+    last, steps = scan(step, (start, zero, zero, zero + 1), (system, samples, mask))
+    (covariance, state, _), total, _, product = last
+    return (total + jnp.log(product) / 2, covariance.sum(), state.sum()), steps
 
 
 def _backward_step(
     now: System, sample: Matrix, present: Matrix, entering: Any, adjoints: Any
 ) -> tuple[Any, Any]:
     """The earlier adjoints, and the gradient in this step's system and sample."""
-    (covariance, state, first), (adjoint, information, _) = entering, adjoints
+    ((covariance, state, first), kept), (adjoint, information, _) = entering, adjoints
     sample = _known(sample)
     ahead, state_ahead = predicted(now, covariance, first), now.transition @ state
-    link = updated(now, ahead, present)[1]
-    H, whitener = link.observation, link.whitener
-    weight = link.precision * link.advance(state, sample)[1] - link.gain.T @ adjoint
-    spread = information @ link.gain
-    curvature = link.precision.as_diagonal() + link.gain.T @ spread
+    if kept is None:
+        link = updated(now, ahead, present)[1]
+        kept = link.whitener, link.gain, link.precision, link.advance(state, sample)[1]
+    whitener, gain, precision, innovation = kept
+    H = now.observation if whitener is None else whitener @ now.observation
+    weight, spread = precision * innovation - gain.T @ adjoint, information @ gain
+    curvature = precision.as_diagonal() + gain.T @ spread
     by_noise = (weight @ weight.T - curvature).scaled(0.5)
     by_cross = adjoint @ weight.T + spread + H.T @ by_noise
     adjoint = adjoint + H.T @ weight
