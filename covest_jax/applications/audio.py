@@ -18,6 +18,7 @@ from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from covest_jax.core.arrays import as_floats, whole_number
+from covest_jax.core.progress import bar_options
 
 Mono = Float[np.ndarray, " samples"]
 Channels = Float[np.ndarray, "samples channels"]
@@ -142,8 +143,7 @@ def denoised_blocks(
 
     def blocks(variances: Any) -> Iterator[Channels]:
         size, margin = _BLOCK_FRAMES * frame, _MARGIN_FRAMES * frame
-        hidden = None if progress is None else not progress
-        starts: Iterable[int] = tqdm(range(0, length, size), "denoise", leave=False, disable=hidden)
+        starts: Iterable[int] = tqdm(range(0, length, size), "denoise", **bar_options(progress))
         for start in starts:
             first = max(start - margin, 0)
             samples = checked(first, min(start + size + margin, length))

@@ -19,6 +19,7 @@ from covest_jax.applications.image_smoothing import (
     separable_smoother,
 )
 from covest_jax.core.arrays import as_floats
+from covest_jax.core.progress import bar_options
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.kernels import Exponential
 from covest_jax.model.model import Model
@@ -233,15 +234,13 @@ def restore_image(
             for whole, part in zip(results, parts, strict=True):
                 whole[own] = part[inner]
 
-        hidden = None if progress is None else not progress
         workers = min(os.cpu_count() or 1, _MOST_THREADS)
         thread_map(
             restore,
             list(_tiles(shape)),
             desc="restore",
-            leave=False,
-            disable=hidden,
             max_workers=workers,
+            **bar_options(progress),
         )
     mean, variance, presence = (result.reshape(shape) for result in results)
     return Restoration(mean * np.float64(unit), variance * np.float64(unit**2), presence, *found)

@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from covest_jax.core.arrays import is_traced, traceable, whole_number
+from covest_jax.core.progress import bar_options
 from covest_jax.estimators.base import Estimator
 from covest_jax.fitting import losses
 from covest_jax.fitting.batches import Series
@@ -112,8 +113,7 @@ def fit(
                 moves = jax.random.normal(jax.random.key(0) if key is None else key, shape)
                 yield from start.point + _RESTART_SPREAD * np.asarray(moves)
 
-        hidden = None if progress is None else not progress
-        with tqdm(desc="fit", unit=" steps", leave=False, disable=hidden) as bar:
+        with tqdm(desc="fit", unit=" steps", **bar_options(progress)) as bar:
             report = functools.partial(_report, bar, measure)
             descent, diagnosis = search(objective, start, other_starts, optimizer, steps, report)
         result = _result(objective, choice, descent, diagnosis, problem.data, estimator)

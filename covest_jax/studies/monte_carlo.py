@@ -17,6 +17,7 @@ from covest_jax.core.arrays import float_type, is_traced, traceable, whole_numbe
 from covest_jax.core.compiling import compiled
 from covest_jax.core.devices import AXIS, on_each_device
 from covest_jax.core.faults import Faults
+from covest_jax.core.progress import bar_options
 from covest_jax.core.times import Timeline, as_timeline
 from covest_jax.estimators import execution, verbs
 from covest_jax.estimators.base import Estimator
@@ -144,9 +145,8 @@ def monte_carlo(
             message = "All processes must see the same checkpoint file."
             multihost_utils.assert_equal(np.asarray(saved.done if saved else 0), message)
     done, sums = saved or Progress(0, [])
-    hidden = None if progress is None else not progress
     last_saved = time.monotonic()
-    with tqdm(total=trials, initial=done, unit=" trials", leave=False, disable=hidden) as bar:
+    with tqdm(total=trials, initial=done, unit=" trials", **bar_options(progress)) as bar:
         while done < trials:
             chunk, faults = jax.device_get(
                 _run_chunk(design, np.int32(done), np.int32(trials), size)
