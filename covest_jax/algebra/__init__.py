@@ -20,10 +20,11 @@ from covest_jax.algebra.building import (
 )
 from covest_jax.algebra.companion import Companion
 from covest_jax.algebra.factors import semidefinite_root, whiten
-from covest_jax.algebra.looping import over_times, scan, select, take, varies
+from covest_jax.algebra.looping import SLOW_TURNS, over_times, scan, select, take, varies
 from covest_jax.algebra.matrices import Dense, Entries, Matrix
 
 __all__ = [
+    "SLOW_TURNS",
     "BlockDiagonal",
     "Companion",
     "Dense",

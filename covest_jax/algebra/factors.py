@@ -10,10 +10,15 @@ from covest_jax.algebra.matrices import Dense, Entries, Matrix, minus, times
 from covest_jax.core.arrays import epsilon, float_type
 
 
+@jax.custom_jvp
 def _reciprocal(pivot: Array) -> Array:
     """1/pivot, or 0 for a pivot too small to invert. NaN stays NaN."""
     vanishing = abs(pivot) <= np.finfo(float_type()).tiny / epsilon()
-    return jnp.where(vanishing, 0, 1 / jnp.where(vanishing, 1, pivot))
+    return jnp.where(vanishing, 0, 1 / pivot)
+
+
+# The usual guard against dividing by 0 in a gradient would lengthen every step's chain.
+_reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
 
 
 def whiten(covariance: Matrix) -> tuple[Matrix | None, Matrix]:

@@ -13,6 +13,9 @@ from covest_jax.algebra.matrices import Entries, Matrix
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
 
+#: Whether a turn of a loop costs as much as a small step, so that unrolling pays.
+SLOW_TURNS = jax.__version_info__ < (0, 12)
+
 
 def _is_matrix(node: Any) -> bool:
     return isinstance(node, Matrix)
@@ -59,6 +62,7 @@ def scan(
     length: int | None = None,
     *,
     reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[Carry, Any]:
     """`lax.scan`, in which inputs without a time axis are the same at every step."""
     leaves, structure = jax.tree.flatten(inputs)
@@ -72,7 +76,7 @@ def scan(
         return _carried(carry), output
 
     sliced = [leaf if moves else None for leaf, moves in zip(leaves, timed, strict=True)]
-    return jax.lax.scan(body, _carried(initial), sliced, length, reverse=reverse)
+    return jax.lax.scan(body, _carried(initial), sliced, length, reverse=reverse, unroll=unroll)
 
 
 def over_times(function: Callable[[Any], Any], inputs: Any) -> Any:

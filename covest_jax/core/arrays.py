@@ -14,7 +14,7 @@ Values: TypeAlias = Float[Any, "..."]
 
 def float_type() -> np.dtype:
     """JAX's default float type, in which everything is computed."""
-    return np.dtype(jnp.result_type(float))
+    return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
 
 
 def epsilon() -> float:
@@ -36,8 +36,10 @@ def as_floats(value: Any, name: str) -> Values:
 
     Values from the host stay in float64 whatever JAX's precision is at this moment.
     """
-    if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
-        array: Any = jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif isinstance(value, list | tuple) and is_traced(value):
+        array = jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
         array = np.ma.filled(value.astype(np.float64), np.nan)
     else:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from covest_jax.core.arrays import float_type, is_traced
-from covest_jax.core.compiling import compiled
+from covest_jax.core.compiling import compiled, plain_tree
 
 Result = TypeVar("Result")
 
@@ -69,7 +69,8 @@ def raise_known(checks: Iterable[Check]) -> None:
             raise ValueError(_describe(check.message, check.detail))
 
 
-class Faults(eqx.Module):
+@plain_tree
+class Faults:
     """The first failed check of each trial, counted from 1; 0 when all passed."""
 
     index: Int[Array, "*trials"]
@@ -78,10 +79,12 @@ class Faults(eqx.Module):
 
     @staticmethod
     def of(checks: Sequence[Check]) -> "Faults":
-        failed = jnp.stack([False, *(check.failed for check in checks)])
-        details = [jnp.asarray(d, float_type()) for d in (0.0, *(check.detail for check in checks))]
-        index = jnp.argmax(failed).astype(jnp.int32)
-        detail = jnp.stack([jnp.broadcast_to(pair, 2) for pair in details])[index]
+        # Chains of selections compile to two kernels, where a stack takes two for each check.
+        index, detail = jnp.zeros((), jnp.int32), jnp.zeros(2, float_type())
+        for number, check in reversed(list(enumerate(checks, 1))):
+            index = jnp.where(check.failed, number, index)
+            own = jnp.asarray(check.detail, float_type())
+            detail = jnp.where(jnp.asarray(check.failed)[..., None], own, detail)
         kinds = tuple((check.status, check.message) for check in checks)
         return Faults(index, jax.lax.stop_gradient(detail), kinds)
 

@@ -18,6 +18,7 @@ from covest_jax.core.arrays import (
     is_traced,
     namespace,
 )
+from covest_jax.core.compiling import plain_tree
 from covest_jax.core.faults import Check, Status
 from covest_jax.core.parameters import Parameterized, count_field, parameter
 
@@ -66,7 +67,8 @@ class Clock(eqx.Module):
         return Clock(self.high, self.low, elapsed, None, self.resolution)
 
 
-class Timeline(eqx.Module):
+@plain_tree
+class Timeline:
     """The times of a record, in the form that jitted code takes.
 
     A grid has no `elapsed` and a single `given_steps`. Uneven times have
@@ -138,10 +140,10 @@ class Timeline(eqx.Module):
             return [Check(bad, Status.BAD_TIMES, message, steps)]
         span = self.elapsed[-1] - self.elapsed[0]
         rounding = self.resolution * jnp.maximum(abs(self.elapsed[0]), abs(self.elapsed[-1]))
-        shortest = jnp.where(jnp.isnan(steps), -jnp.inf, steps).min()
+        shortest = steps.min()
         return [
             Check(
-                ~(jnp.isfinite(span) & jnp.isfinite(shortest)),
+                ~(jnp.isfinite(span) & jnp.isfinite(steps.sum())),
                 Status.BAD_TIMES,
                 "Times must be finite, but hold NaN, NaT or infinity. Drop those rows.",
             ),
@@ -195,7 +197,9 @@ def _differences(times: Float[Any, " N"]) -> Float[Any, " N"]:
     if len(times) == 1:
         return xp.ones_like(times)
     steps = times[1:] - times[:-1]
-    return xp.concatenate([steps[:1], steps])
+    if xp is np:
+        return np.concatenate([steps[:1], steps])
+    return jax.lax.pad(steps, times[1] - times[0], [(1, 0, 0)])  # one pass, not two
 
 
 def _dates(t: Any) -> np.ndarray | None:

@@ -15,7 +15,7 @@ from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave, query_rounding
 from covest_jax.estimators import execution, verbs
 from covest_jax.estimators.results import Estimate
-from covest_jax.estimators.trials import Finish, Plan, Presence, Samples
+from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, Sweeping
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record
 from covest_jax.model.system import (
@@ -23,7 +23,8 @@ from covest_jax.model.system import (
     discrete_system,
 )
 from covest_jax.recursions import likelihood
-from covest_jax.recursions.forward import Filtered, Gains, run_forward
+from covest_jax.recursions.forward import Filtered, Gains, run_forward, sample_check
+from covest_jax.recursions.layout import sweep
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.riccati import kalman_gains
 
@@ -46,6 +47,11 @@ class Estimator(Parameterized):
     linear: ClassVar[bool] = True
     #: Whether the estimates stay the same when every variance is scaled together.
     scale_free: ClassVar[bool] = True
+
+    def __getattribute__(self, name: str) -> Any:
+        # Equinox makes a pytree of each bound method, which is slow, and only verbs need it.
+        owner = object if name.startswith("_") or name == "model" else Parameterized
+        return owner.__getattribute__(self, name)
 
     def filter(self, y: Any, t: Any = None, **options: Any) -> Estimate:
         """Entry k is x(t_k) from samples 0 to k."""
@@ -248,16 +254,25 @@ class Estimator(Parameterized):
                 filtered, sample_checks = run_forward(gains, y)
                 return *self._moments(verb, filtered, entries), checks + sample_checks
 
-            return finish
+            def many(y: Array) -> tuple[Any, list[Check]]:
+                means, last = sweep(gains, y, present)
+                means = means if self._is_vector(verb) else means[..., 0]
+                return {"mean": means}, [*checks, sample_check(last)]
+
+            sweeps = isinstance(verb, verbs.Filter) and not self._parallel
+            return Sweeping(finish, many) if sweeps else finish
 
         return plan
 
-    def _likelihood_plan(self, schedule: Schedule, many: bool) -> Plan:
+    def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
         system = discrete_system(self.model, schedule)
+        many = record.y.ndim > 1 + len(self.model.sample_shape)
 
         def for_one(present: Presence) -> Finish:
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
-                value, checks = likelihood.log_likelihood(system, y, present)
+                # A mask of its own costs time, but lets trials under `vmap` share their gains.
+                mask = present if record.same_gaps is None else None
+                value, checks = likelihood.log_likelihood(system, y, mask)
                 return value, None, checks
 
             return finish
@@ -282,6 +297,9 @@ class Estimator(Parameterized):
 
         return plan
 
+    def _is_vector(self, verb: verbs.Verb) -> bool:
+        return bool(self.model.sample_shape if verb.of_samples else self.model.signal.shape)
+
     def _moments(self, verb: verbs.Verb, filtered: Filtered, entries: int) -> tuple[Any, Any]:
         """The mean, and the variance with the covariance, shaped as users get them."""
         mean, covariance = (
@@ -290,7 +308,7 @@ class Estimator(Parameterized):
         # Rounding can leave the variance of a perfectly known value just below zero.
         on_diagonal = np.eye(mean.shape[-2], dtype=bool)
         covariance = jnp.where(on_diagonal & (covariance < 0), 0, covariance)
-        if self.model.sample_shape if verb.of_samples else self.model.signal.shape:
+        if self._is_vector(verb):
             variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
             kept = covariance if self._keeps_covariance else None
             return {"mean": mean[..., 0]}, {"variance": variance, "covariance": kept}

@@ -68,7 +68,7 @@ class Detector(Estimator):
 
         return lambda _: finish
 
-    def _likelihood_plan(self, schedule: Schedule, many: bool) -> Plan:
+    def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
         def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
             detection, checks = self._detect(schedule, y, False)
             return detection.log_likelihood, None, checks

@@ -1,20 +1,23 @@
 """The compiled functions behind an estimator's methods. Each returns a result and its faults."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Matrix, take
+from covest_jax.core.arrays import is_traced
 from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Faults, void
 from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
 from covest_jax.estimators.results import Estimate
-from covest_jax.estimators.trials import Plan, Samples, Screen, run_plan
+from covest_jax.estimators.trials import Plan, Samples, Screen, run_plan, run_together
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record
@@ -46,10 +49,9 @@ def _screen(timeline: Timeline, schedule: Schedule, checks: list[Check]) -> Scre
     return lambda y: checks + contradiction_checks(timeline, schedule.sampling, y)
 
 
-@compiled
-def estimate(
-    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
-) -> tuple[Estimate, Faults]:
+def _planned(
+    estimator: "Estimator", record: Record, verb: verbs.Verb
+) -> tuple[Plan, Float[Array, "*trials N m"], Screen]:
     model, timeline, length = estimator.model, record.timeline, len(record.timeline)
     y = _with_channels(model, record)
     schedule, checks = estimator._schedule(timeline)
@@ -62,10 +64,44 @@ def estimate(
         screen: Screen = lambda samples: own_screen(samples[verb.places[:length]])  # noqa: E731
     else:
         screen = _screen(timeline, schedule, checks)
-    plan = estimator._plan(schedule, verb, verb.entries(length))
+    return estimator._plan(schedule, verb, verb.entries(length)), y, screen
+
+
+@compiled
+def _estimate(
+    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
+) -> tuple[Estimate, Faults]:
+    plan, y, screen = _planned(estimator, record, verb)
     own, errors, faults = run_plan(plan, y, record.same_gaps, screen)
     result = Estimate(**own, **errors, status=faults.status)
     return (result if throw else void(result, faults.index > 0)), faults
+
+
+@compiled
+def _estimate_together(
+    estimator: "Estimator", record: Record, verb: verbs.Verb
+) -> tuple[dict[str, Array], dict[str, Array], Faults]:
+    own, errors, faults = run_together(*_planned(estimator, record, verb))
+    return own | {"status": faults.status}, errors, faults
+
+
+def estimate(
+    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
+) -> tuple[Estimate, Faults]:
+    """On the host, trials are first tried with shared gains, whose variance is kept once."""
+    many = record.y.ndim > 1 + len(estimator.model.sample_shape)
+    if record.same_gaps is not None or not many or is_traced((estimator, record, verb)):
+        return _estimate(estimator, record, verb, throw)
+    traces = _estimate_together.traces
+    own, errors, faults = _estimate_together(estimator, record, verb)
+    if is_traced(faults):  # constants, inside the caller's `jit`
+        return _estimate(estimator, record, verb, throw)
+    apart = estimator, dataclasses.replace(record, same_gaps=False), verb, throw
+    if _estimate_together.traces != traces:
+        _estimate.prepare(*apart)  # so that no later data compile anything
+    if np.asarray(faults.index).any():
+        return _estimate(*apart)
+    return Estimate.sharing(errors, **own), faults
 
 
 def _over_samples(
@@ -82,8 +118,9 @@ def _over_samples(
 def log_likelihood(
     estimator: "Estimator", record: Record, throw: bool
 ) -> tuple[Float[Array, "*trials"], Faults]:
-    many = record.y.ndim > 1 + len(estimator.model.sample_shape)
-    value, faults = _over_samples(estimator, record, lambda s: estimator._likelihood_plan(s, many))
+    value, faults = _over_samples(
+        estimator, record, lambda s: estimator._likelihood_plan(s, record)
+    )
     return (value if throw else jnp.where(faults.index > 0, -jnp.inf, value)), faults
 
 

@@ -189,9 +189,9 @@ class Field(Estimator):
 
         return self._by_modes(schedule, None if verb.of_samples else self.targets, read, combine)
 
-    def _likelihood_plan(self, schedule: Schedule, many: bool) -> Plan:
+    def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
         if not self.split:
-            return super()._likelihood_plan(schedule, many)
+            return super()._likelihood_plan(schedule, record)
 
         def read(filtered: Any) -> Any:
             return log_density(filtered.gains.links.precision, filtered.residuals).sum()

@@ -1,11 +1,23 @@
 """What the verbs return."""
 
-import equinox as eqx
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from covest_jax.core.compiling import plain_tree
 
-class Estimate(eqx.Module):
+
+class _Shared(NamedTuple):
+    """An array that is the same for every trial."""
+
+    values: Array
+    trials: tuple[int, ...]
+
+
+@plain_tree
+class Estimate:
     """An estimate of the signal with its error.
 
     Attributes:
@@ -21,6 +33,23 @@ class Estimate(eqx.Module):
     covariance: Float[Array, "... N n n"] | None
     status: Int[Array, "*trials"]
     presence: Float[Array, "... N"] | None = None
+
+    @staticmethod
+    def sharing(common: dict[str, Any], **own: Any) -> "Estimate":
+        """Copy the `common` arrays to each trial only when they are read.
+
+        The copies take as long as the filter itself, and many studies read the means alone.
+        """
+        trials = own["status"].shape
+        return Estimate(**own, **jax.tree.map(lambda values: _Shared(values, trials), common))
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, _Shared):
+            with jax.ensure_compile_time_eval():
+                value = jax.lax.broadcast(value.values, value.trials)
+            object.__setattr__(self, name, value)
+        return value
 
     @property
     def std(self) -> Float[Array, "..."]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox.internal as eqxi
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.faults import Check, Faults
+from covest_jax.recursions.layout import held_to, map_trials
 
 Samples: TypeAlias = Float[Array, "N m"]
 Presence: TypeAlias = Bool[Array, "N m"]
@@ -19,31 +20,15 @@ Finish: TypeAlias = Callable[[Samples], tuple[Any, Any, list[Check]]]
 Screen: TypeAlias = Callable[[Samples], list[Check]]  # the checks that precede a plan's own
 Plan: TypeAlias = Callable[[Presence], Finish]
 
-# Trials in one chunk stay in the cache while they are turned time-major and back.
-_CHUNK = 125
 
+class Sweeping(NamedTuple):
+    """A `Finish` with a faster way through all trials, whose checks have a trial axis."""
 
-def map_trials(function: Callable[[Any], Any], y: Float[Array, "*trials N m"]) -> Any:
-    leading = y.shape[:-2]
-    if not leading:
-        return function(y)
-    flat = y.reshape(-1, *y.shape[-2:])
-    results = jax.vmap(function)(flat) if len(flat) <= 4 * _CHUNK else _in_chunks(function, flat)
-    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), results)
+    one: Finish
+    many: Callable[[Float[Array, "trials N m"]], tuple[Any, list[Check]]]
 
-
-def _in_chunks(function: Callable[[Any], Any], y: Float[Array, "trials N m"]) -> Any:
-    """Written in place, with a last chunk that overlaps; `lax.map` would copy and compile twice."""
-    batched = jax.jit(jax.vmap(function))
-
-    def fill(results: Any, start: Array) -> tuple[Any, None]:
-        chunk = batched(jax.lax.dynamic_slice_in_dim(y, start, _CHUNK))
-        place = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(place, results, chunk), None
-
-    shapes = jax.eval_shape(batched, y[:_CHUNK])
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(y), *leaf.shape[1:]), leaf.dtype), shapes)
-    return jax.lax.scan(fill, blank, jnp.arange(0, len(y), _CHUNK))[0]
+    def __call__(self, y: Samples) -> tuple[Any, Any, list[Check]]:
+        return self.one(y)
 
 
 def _first_and_all_alike(masks: Bool[Array, "trials N m"]) -> tuple[Array, Array]:
@@ -79,32 +64,55 @@ def _common_presence(y: Float[Array, "*trials N m"]) -> tuple[Bool[Array, "N m"]
     return _across_vmap(~jnp.isnan(trials[0]), alike)
 
 
+def _reported(finish: Finish, samples: Samples, screen: Screen) -> tuple[Any, Any, Faults]:
+    own, common, later_checks = finish(samples)
+    return own, common, Faults.of(screen(samples) + later_checks)
+
+
+def run_together(
+    plan: Plan, y: Float[Array, "*trials N m"], screen: Screen, present: Presence | None = None
+) -> tuple[Any, Any, Faults]:
+    """With the gains of the first trial. A trial with other gaps fails.
+
+    The result that trials share is given once.
+    """
+    trials = y.reshape(-1, *y.shape[-2:])
+    present = ~jnp.isnan(trials[0]) if present is None else present
+    finish = plan(present)
+    if y.ndim == 2:
+        return _reported(finish, y, screen)
+    if isinstance(finish, Sweeping):
+        own, checks = finish.many(trials)
+        results = own, Faults.of(screen(trials) + checks)
+    else:
+        results = map_trials(lambda y: _reported(finish, held_to(present, y), screen)[::2], trials)
+    own, faults = jax.tree.map(lambda leaf: leaf.reshape(y.shape[:-2] + leaf.shape[1:]), results)
+    return own, finish(jnp.zeros(y.shape[-2:]))[1], faults
+
+
 def run_plan(
     plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, screen: Screen
 ) -> tuple[Any, Any, Faults]:
     """Carry out a plan for every trial."""
 
-    def reported(finish: Finish, samples: Samples) -> tuple[Any, Any, Faults]:
-        own, common, later_checks = finish(samples)
-        return own, common, Faults.of(screen(samples) + later_checks)
-
     def spread(leaf: Array) -> Array:
         return jnp.broadcast_to(leaf, y.shape[:-2] + leaf.shape)
 
-    def together(present: Presence) -> tuple[Any, Any, Faults]:
-        finish = plan(present)
-        if y.ndim == 2:
-            return reported(finish, y)
-        own, faults = map_trials(lambda samples: reported(finish, samples)[::2], y)
-        return own, jax.tree.map(spread, finish(jnp.zeros(y.shape[-2:]))[1]), faults
+    def one(samples: Samples, present: Presence) -> tuple[Any, Any, Faults]:
+        return _reported(plan(present), samples, screen)
+
+    def together(present: Presence | None) -> tuple[Any, Any, Faults]:
+        own, common, faults = run_together(plan, y, screen, present)
+        return own, jax.tree.map(spread, common), faults
 
     def apart() -> tuple[Any, Any, Faults]:
-        return map_trials(lambda samples: reported(plan(~jnp.isnan(samples)), samples), y)
+        return map_trials(lambda samples: one(samples, ~jnp.isnan(samples)), y)
 
-    if same_gaps is False:
-        return apart()
-    if same_gaps:
-        return together(~jnp.isnan(y.reshape(-1, *y.shape[-2:])[0]))
+    if same_gaps is not None:
+        return together(None) if same_gaps else apart()
     present, alike = _common_presence(y)
+    if y.ndim == 2:
+        one = jax.jit(one)  # so that both branches share one trace
+        together = functools.partial(one, y)
     # Without the checkpoint, a gradient would fill in the unused branch's intermediates.
     return jax.lax.cond(alike, lambda: together(present), jax.checkpoint(apart))

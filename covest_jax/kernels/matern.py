@@ -1,9 +1,11 @@
 """Matérn kernels of half-integer order."""
 
+import functools
 import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from covest_jax.core.arrays import Scalar
@@ -16,6 +18,7 @@ _SERIES_TERMS = 17
 _FORGOTTEN = 1000.0
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _gamma_fractions(z: Scalar, decay: Scalar, count: int) -> list[Scalar]:
     """P(1, z), ..., P(count, z), the regularized incomplete gamma function.
 
@@ -27,11 +30,20 @@ def _gamma_fractions(z: Scalar, decay: Scalar, count: int) -> list[Scalar]:
     series: Any = 0.0
     for k in reversed(range(_SERIES_TERMS)):
         series = series * small + math.factorial(count) / math.factorial(count + k)
-    last = jnp.where(z < 1, decay * terms[count] * series, 1 - decay * sum(terms[:count]))
+    head, tail = sum(terms[:count]), terms[count] * series
+    # XLA never repeats a division, so the series is summed once for all entries of Q.
+    last = jnp.where(z < 1, tail, 1 - decay * head) / jnp.where(z < 1, head + tail, 1)
     fractions = [last]
     for k in reversed(range(1, count)):
         fractions.insert(0, fractions[0] + decay * terms[k])
     return fractions
+
+
+@_gamma_fractions.defjvp
+def _(count: int, primals: Any, tangents: Any) -> tuple[list[Scalar], list[Scalar]]:
+    z, decay = primals  # the decay follows from z, and its tangent is counted in that of z
+    slopes = [decay * z**k / math.factorial(k) if k else decay for k in range(count)]
+    return _gamma_fractions(z, decay, count), [slope * tangents[0] for slope in slopes]
 
 
 class _Matern(Stationary):
@@ -46,7 +58,7 @@ class _Matern(Stationary):
 
     def _lags(self, step: Scalar) -> Scalar:
         z = step * (math.sqrt(2 * self.order - 1) / self.scale)
-        return jnp.where(z > _FORGOTTEN, _FORGOTTEN, z)
+        return jnp.minimum(z, _FORGOTTEN)
 
     def _covariance(self, fractions: list[Any]) -> Any:
         def weight(a: int, b: int) -> float:
@@ -69,7 +81,9 @@ class _Matern(Stationary):
 
     def process_noise(self, step: Scalar) -> Any:
         z = self._lags(step)
-        return self._covariance(_gamma_fractions(2 * z, jnp.exp(-z) ** 2, 2 * self.order - 1))
+        # The idle bound keeps XLA from turning this square into a second exponential.
+        decay = jnp.minimum(jnp.exp(-z), 2) ** 2
+        return self._covariance(_gamma_fractions(2 * z, decay, 2 * self.order - 1))
 
 
 class Exponential(_Matern):

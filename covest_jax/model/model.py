@@ -3,11 +3,12 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.parameters import Parameterized, parameter
 from covest_jax.core.times import Timeline, as_timeline
-from covest_jax.kernels.base import Kernel, kernels_in
+from covest_jax.kernels.base import Kernel
 from covest_jax.model.noise import Correlated, White
 
 
@@ -43,6 +44,9 @@ class Model(Parameterized):
     observation: Values | None = parameter(scalar=False, default=None)
     dropout: Literal["sample", "point"] = eqx.field(static=True, default="sample", kw_only=True)
 
+    # Equinox would wrap each bound method in a module, which every verb would pay for.
+    __getattribute__ = object.__getattribute__
+
     @property
     def outputs(self) -> int:
         """n, the number of components of the signal."""
@@ -61,7 +65,12 @@ class Model(Parameterized):
     @property
     def lattice(self) -> float | None:
         """The step of the first kernel that exists only at whole steps, if there is one."""
-        return next((kernel.lattice for kernel in kernels_in(self) if kernel.lattice), None)
+
+        def lattice_of(node: Any) -> float | None:
+            return node.lattice if isinstance(node, Kernel) else None
+
+        nodes = jax.tree.leaves((self.signal, self.colored), lambda node: bool(lattice_of(node)))
+        return next(filter(None, map(lattice_of, nodes)), None)
 
     def per_sample(self) -> dict[str, Values]:
         """The fields that hold one value per sample, by name."""

@@ -6,11 +6,13 @@ import equinox as eqx
 from jaxtyping import Float
 
 from covest_jax.core.arrays import as_floats, is_traced
+from covest_jax.core.compiling import plain_tree
 from covest_jax.core.times import Timeline
 from covest_jax.model.model import Model
 
 
-class Record(eqx.Module):
+@plain_tree
+class Record:
     """What an estimator works on.
 
     `same_gaps` says whether all trials miss the same samples, and so share their gains;

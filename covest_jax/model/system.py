@@ -121,20 +121,21 @@ def timeline_checks(model: Model, timeline: Timeline) -> list[Check]:
 
 
 def contradiction_checks(
-    timeline: Timeline, sampling: Sampling, y: Float[Array, "N m"]
+    timeline: Timeline, sampling: Sampling, y: Float[Array, "*trials N m"]
 ) -> list[Check]:
     """Two different values at one time, from a channel that has no noise."""
     if timeline.elapsed is None or any(varies(sampling.observation)):
         return []
     exact = (sampling.noise.diagonal().array()[..., 0] == 0) & (sampling.p == 1)[..., None]
 
-    def contradicts() -> Bool[Array, ""]:
-        known, own = jnp.broadcast_to(exact, (len(y), exact.shape[-1])), y[:, : exact.shape[-1]]
-        repeated = jnp.broadcast_to(timeline.steps, len(y))[1:, None] == 0
-        differ = abs(own[1:] - own[:-1]) > np.sqrt(epsilon()) * (abs(own[1:]) + abs(own[:-1]))
-        return (known[1:] & known[:-1] & repeated & differ).any()
+    def contradicts() -> Bool[Array, "*trials"]:
+        known = jnp.broadcast_to(exact, (len(timeline), exact.shape[-1]))
+        before, after = y[..., :-1, : exact.shape[-1]], y[..., 1:, : exact.shape[-1]]
+        repeated = jnp.broadcast_to(timeline.steps, len(timeline))[1:, None] == 0
+        differ = abs(after - before) > np.sqrt(epsilon()) * (abs(after) + abs(before))
+        return (known[1:] & known[:-1] & repeated & differ).any((-2, -1))
 
-    failed = jax.lax.cond(exact.any(), contradicts, lambda: jnp.asarray(False))
+    failed = jax.lax.cond(exact.any(), contradicts, lambda: jnp.zeros(y.shape[:-2], bool))
     message = "Two samples at one time differ, which is impossible without noise. Add some noise."
     return [Check(failed, Status.BAD_SAMPLE, message)]
 

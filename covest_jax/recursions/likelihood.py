@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from covest_jax.algebra import Dense, Matrix, scan, varies
+from covest_jax.algebra import SLOW_TURNS, Dense, Matrix, scan, varies
 from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check
 from covest_jax.model.system import System
 from covest_jax.recursions.forward import sample_check
-from covest_jax.recursions.riccati import as_mask, breakdown_check, predicted, updated
+from covest_jax.recursions.riccati import breakdown_check, predicted, updated
 
 # The likelihood, and sums of the last covariance and state, which show any fault.
 Outcome = tuple[Values, Values, Values]
@@ -43,12 +43,17 @@ def _known(sample: Matrix) -> Matrix:
     return sample.map(lambda value: jnp.where(jnp.isnan(value), 0, value))
 
 
-def _power_of_two(value: Array) -> tuple[Array, Array]:
-    """The power of two just below a positive number, and its exponent, from the bits."""
+def _present(sample: Matrix, mask: Matrix | None) -> Matrix:
+    return mask or sample.map(lambda value: ~jnp.isnan(value))
+
+
+def _inverse_power_of_two(value: Array) -> tuple[Array, Array]:
+    """2⁻ᵏ and k, from the bits, where 2ᵏ is the power of two just below a positive number."""
     info = jnp.finfo(value.dtype)
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(value), f"int{info.bits}")
-    field = bits >> info.nmant
-    return jax.lax.bitcast_convert_type(field << info.nmant, value.dtype), field + (info.minexp - 1)
+    bias = 1 - info.minexp
+    exponent = (bits >> info.nmant) - bias
+    return jax.lax.bitcast_convert_type((bias - exponent) << info.nmant, value.dtype), exponent
 
 
 def _without_logarithm(
@@ -60,42 +65,61 @@ def _without_logarithm(
     """
     d, e = precision.sum(), innovation.sum()
     product = product * jnp.where(d != 0, d, 2 * math.pi) * (1 / (2 * math.pi))
-    power, exponent = _power_of_two(product)
-    return (math.log(2) * exponent - d * e * e) / 2, product / power
+    inverse, exponent = _inverse_power_of_two(product)
+    return (math.log(2) * exponent - d * e * e) / 2, product * inverse
 
 
-def _forward(system: System, samples: Matrix, mask: Matrix) -> tuple[Outcome, Any]:
+def _added(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+    """In float32 by Kahan's summation, without which a long sum would be useless."""
+    if total.dtype == jnp.float64:
+        return total + term, lost
+    term = term - lost
+    grown = total + term
+    return grown, (grown - total) - term
+
+
+def _starts_from_zero(system: System) -> bool:
+    """Whether the prior can be the first step's Q at no cost, which spares each step a choice."""
+    return system.form.unrolled and any(varies(system.process_noise))
+
+
+def _unroll(system: System, most: int) -> int:
+    small = system.size <= 2 and system.noise.shape[0] == 1
+    return most if small and SLOW_TURNS else 1
+
+
+def _forward(
+    system: System, samples: Matrix, mask: Matrix | None, unroll: int
+) -> tuple[Outcome, Any]:
     """Also what the gradient needs of each step."""
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        ((covariance, state, first), total, lost, product), (now, sample, present) = carry, inputs
-        after, link = updated(now, predicted(now, covariance, first), present)
+        ((covariance, state, first), total, lost, product), (now, sample, mask) = carry, inputs
+        after, link = updated(now, predicted(now, covariance, first), _present(sample, mask))
         moved, innovation = link.advance(state, _known(sample))
         if innovation.shape[0] == 1:
             term, product = _without_logarithm(link.precision, innovation, product)
         else:
             term = log_density(link.precision, innovation)
-        # Kahan's summation, without which a long sum would be useless in float32.
-        term = term - lost
-        grown = total + term
-        following = (after, moved, jnp.asarray(False)), grown, (grown - total) - term, product
+        following = after, moved, jax.tree.map(jnp.zeros_like, first)
         # A small update is cheaper to repeat than to store.
         kept = None if form.unrolled else (link.whitener, link.gain, link.precision, innovation)
-        return following, (carry[0], kept)
+        return (following, *_added(total, lost, term), product), (carry[0], kept)
 
     form, size, zero = system.form, system.size, jnp.zeros(())
-    start = form.zeros(size, size).symmetric(), form.zeros(size, 1), jnp.asarray(True)
-    last, steps = scan(step, (start, zero, zero, zero + 1), (system, samples, mask))
+    first = None if _starts_from_zero(system) else jnp.asarray(True)
+    start = form.zeros(size, size).symmetric(), form.zeros(size, 1), first
+    last, steps = scan(step, (start, zero, zero, zero + 1), (system, samples, mask), unroll=unroll)
     (covariance, state, _), total, _, product = last
     return (total + jnp.log(product) / 2, covariance.sum(), state.sum()), steps
 
 
 def _backward_step(
-    now: System, sample: Matrix, present: Matrix, entering: Any, adjoints: Any
+    now: System, sample: Matrix, mask: Matrix | None, entering: Any, adjoints: Any
 ) -> tuple[Any, Any]:
     """The earlier adjoints, and the gradient in this step's system and sample."""
     ((covariance, state, first), kept), (adjoint, information, _) = entering, adjoints
-    sample = _known(sample)
+    sample, present = _known(sample), _present(sample, mask)
     ahead, state_ahead = predicted(now, covariance, first), now.transition @ state
     if kept is None:
         link = updated(now, ahead, present)[1]
@@ -116,6 +140,7 @@ def _backward_step(
     u = ahead @ now.observation.T
     u = u if now.cross is None else u + now.cross
     carried = (now.transition @ covariance).T
+    noise_weight = 0.5 if first is None else jnp.where(first, 0, 0.5)
 
     def first_order(varied: System, sample: Matrix) -> Values:
         H = varied.observation
@@ -126,7 +151,7 @@ def _backward_step(
             + (0 if varied.cross is None else _inner(by_cross, varied.cross))
             + _inner(adjoint, varied.transition @ state)
             + _inner(by_covariance, varied.transition @ carried)
-            + jnp.where(first, 0, 0.5) * _inner(by_covariance, varied.process_noise)
+            + noise_weight * _inner(by_covariance, varied.process_noise)
         )
 
     pull = now.transition.T
@@ -135,13 +160,13 @@ def _backward_step(
 
 
 @jax.custom_jvp
-def _likelihood(system: System, samples: Matrix, mask: Matrix) -> Outcome:
-    return _forward(system, samples, mask)[0]
+def _likelihood(system: System, samples: Matrix, mask: Matrix | None) -> Outcome:
+    return _forward(system, samples, mask, _unroll(system, 4))[0]
 
 
 def _likelihood_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     system, samples, mask = primals
-    outcome, entering = _forward(system, samples, mask)
+    outcome, entering = _forward(system, samples, mask, _unroll(system, 2))
     changes = jax.tree.leaves(tangents[:2], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     changed = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     timed = varies((system, samples))
@@ -161,7 +186,7 @@ def _likelihood_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     ((_, _, by_start), sums), each = scan(step, start, inputs, reverse=True)
 
     def through_start(varied: System, _: Matrix) -> Values:
-        return _inner(by_start, varied.initial_variance) / 2
+        return _inner(by_start, varied.initial_variance) * (0 if _starts_from_zero(system) else 0.5)
 
     at_start = jax.tree.leaves(jax.grad(through_start, (0, 1))(system, samples))
     slopes = {i: slope + at_start[i] for i, slope in sums.items()} | each
@@ -173,10 +198,13 @@ _likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)
 
 
 def log_likelihood(
-    system: System, y: Float[Array, "N m"], present: Bool[Array, "N m"]
+    system: System, y: Float[Array, "N m"], present: Bool[Array, "N m"] | None
 ) -> tuple[Values, list[Check]]:
-    form = system.form
-    value, covariance, state = _likelihood(
-        system, form(Dense(y[..., None])), as_mask(present, form)
-    )
+    """Without `present`, the gaps are read from the samples."""
+    if _starts_from_zero(system):
+        first = (jnp.arange(len(y)) == 0).astype(y.dtype)
+        gained = system.process_noise.scaled(1 - first) + system.initial_variance.scaled(first)
+        system = system._replace(process_noise=gained.symmetric())
+    mask = None if present is None else system.form(Dense(present[..., None]))
+    value, covariance, state = _likelihood(system, system.form(Dense(y[..., None])), mask)
     return value, [breakdown_check(covariance), sample_check(state)]

@@ -22,9 +22,10 @@ from covest_jax.recursions.parallel import entering_covariances
 from covest_jax.recursions.settling import STRETCH, scan_until_settled
 
 
-def predicted(system: System, covariance: Matrix, first: Bool[Array, ""]) -> Matrix:
-    moved = system.transition.sandwich(covariance) + system.process_noise
-    return select(first, system.initial_variance, moved.mirror())
+def predicted(system: System, covariance: Matrix, first: Bool[Array, ""] | None) -> Matrix:
+    """The `first` step ignores the covariance, and gives the prior."""
+    moved = (system.transition.sandwich(covariance) + system.process_noise).mirror()
+    return moved if first is None else select(first, system.initial_variance, moved)
 
 
 def _innovation_variance(system: System, covariance: Matrix, u: Matrix) -> Matrix:
@@ -56,7 +57,7 @@ def updated(system: System, covariance: Matrix, present: Matrix) -> tuple[Matrix
     if system.cross is not None:
         u = u + system.cross
     w = _innovation_variance(system, covariance, u)
-    whitener, precision = whiten(w * (present @ present.T))
+    whitener, precision = whiten(w.map(lambda w, both: jnp.where(both, w, 0), present @ present.T))
     if whitener is not None:
         u, H = u @ whitener.T, whitener @ H
     gain = u * precision.T

@@ -13,12 +13,15 @@ from experiments.common import save
 RACES = {
     "likelihood": likelihoods.likelihood,
     "gradient": likelihoods.gradient,
-    "filter": filters.filter_trials,
-    "smoother": filters.smooth_trials,
+    "filter": lambda: filters.trials("filter"),
+    "smoother": lambda: filters.trials("smooth"),
     "autoregression": filters.autoregression,
     "continuous": filters.continuous,
     "eight-states": likelihoods.eight_states,
     "fit": likelihoods.whole_fit,
+    "filter+variances": lambda: filters.trials("filter", variances=True),
+    "smoother+variances": lambda: filters.trials("smooth", variances=True),
+    "continuous+variances": lambda: filters.continuous(variances=True),
 }
 PACKAGES = "jax", "celerite2", "tinygp", "dynamax", "statsmodels", "diffrax"
 

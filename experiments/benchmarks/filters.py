@@ -1,5 +1,7 @@
 """Races of filters and smoothers, against dynamax, statsmodels and diffrax."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -13,7 +15,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 import covest_jax as cj
 from covest_jax import kernels
 from experiments.benchmarks.limits import chain, copy_of
-from experiments.benchmarks.timing import Race
+from experiments.benchmarks.timing import Race, Work
 
 NOISE = 0.05
 RATE = np.sqrt(3) / 2
@@ -43,24 +45,36 @@ def _dynamax_smoother(parameters: Any, y: jax.Array) -> tuple[jax.Array, jax.Arr
     return found.smoothed_means[:, 0], found.smoothed_covariances[:, 0, 0]
 
 
-def _trials(verb: str) -> Race:
+def _race(
+    product: Callable[[], cj.Estimate],
+    peers: dict[str, Callable[[jax.Array], Any]],
+    y: jax.Array,
+    variances: bool,
+    *checking: Any,
+) -> Race:
+    """Over trials. Both sides write the means, and with `variances` a copy of those for each."""
+    count = 1 + variances
+
+    def over_trials(one_trial: Callable[[jax.Array], Any]) -> Work:
+        compiled = jax.jit(jax.vmap(lambda samples: one_trial(samples)[:count]))
+        return lambda: compiled(y)
+
+    def ours() -> tuple[jax.Array, ...]:
+        return moments(product()) if variances else (product().mean,)
+
+    racers = {name: over_trials(peer) for name, peer in peers.items()}
+    return Race(ours, racers, copy_of(y, count), *checking)
+
+
+def trials(verb: str, variances: bool = False) -> Race:
     grid = cj.Grid(step=0.1, length=1000)
     y = cj.simulate(MATERN, grid, key=jax.random.key(0), trials=10_000).observed
     parameters = dynamax_parameters(scipy.linalg.expm(0.1 * DRIFT), STATIONARY)
 
     one_trial = _dynamax_filter if verb == "filter" else _dynamax_smoother
-    peer, product = jax.jit(jax.vmap(one_trial, (None, 0))), getattr(cj.Discrete(MATERN), verb)
-    peers = {"dynamax": lambda: peer(parameters, y)}
+    product = functools.partial(getattr(cj.Discrete(MATERN), verb), y, grid)
     # dynamax adds 1e-9 to the diagonal of what it inverts.
-    return Race(lambda: moments(product(y, grid)), peers, copy_of(y, 2), 1e-5)
-
-
-def filter_trials() -> Race:
-    return _trials("filter")
-
-
-def smooth_trials() -> Race:
-    return _trials("smooth")
+    return _race(product, {"dynamax": functools.partial(one_trial, parameters)}, y, variances, 1e-5)
 
 
 def autoregression() -> Race:
@@ -89,7 +103,7 @@ def autoregression() -> Race:
     return Race(lambda: moments(product.filter(y)), peers, chain(length), 1e-5)
 
 
-def continuous() -> Race:
+def continuous(variances: bool = False) -> Race:
     grid, intensity = cj.Grid(step=0.001, length=2000), 0.01
     model = cj.Model(MATERN.signal, cj.White(intensity=intensity))
     y = cj.simulate(model, grid, key=jax.random.key(0), trials=1000).observed
@@ -123,12 +137,7 @@ def continuous() -> Race:
 
         return jax.lax.scan(step, start, y)[1]
 
-    product, (whole, by_hand) = (
-        cj.Continuous(model),
-        (jax.jit(jax.vmap(f)) for f in (solved, stepped)),
-    )
-    peers = {"diffeqsolve": lambda: whole(y), "Heun.step in a scan": lambda: by_hand(y)}
+    product = functools.partial(cj.Continuous(model).filter, y, grid)
+    peers = {"diffeqsolve": solved, "Heun.step in a scan": stepped}
     # Heun's method is of second order only.
-    return Race(
-        lambda: moments(product.filter(y, grid)), peers, copy_of(y, 2), 2e-3, ("diffeqsolve",)
-    )
+    return _race(product, peers, y, variances, 2e-3, ("diffeqsolve",))
