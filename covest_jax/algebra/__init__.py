@@ -19,8 +19,16 @@ from covest_jax.algebra.building import (
     side_by_side,
 )
 from covest_jax.algebra.companion import Companion
-from covest_jax.algebra.factors import semidefinite_root, whiten
-from covest_jax.algebra.looping import SLOW_TURNS, over_times, scan, select, take, varies
+from covest_jax.algebra.factors import inverse, semidefinite_root, whiten
+from covest_jax.algebra.looping import (
+    SLOW_TURNS,
+    map_matrices,
+    over_times,
+    scan,
+    select,
+    take,
+    varies,
+)
 from covest_jax.algebra.matrices import Dense, Entries, Matrix
 
 __all__ = [
@@ -34,7 +42,9 @@ __all__ = [
     "as_matrix",
     "block_diagonal",
     "form_for",
+    "inverse",
     "kron",
+    "map_matrices",
     "over_times",
     "row_kron",
     "scan",

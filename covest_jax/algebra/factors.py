@@ -9,6 +9,8 @@ from covest_jax.algebra.building import LARGEST_UNROLLED
 from covest_jax.algebra.matrices import Dense, Entries, Matrix, minus, times
 from covest_jax.core.arrays import epsilon, float_type
 
+_LARGEST_ELIMINATED = 12
+
 
 @jax.custom_jvp
 def _reciprocal(pivot: Array) -> Array:
@@ -55,6 +57,28 @@ def _whiten_by_cholesky(covariance: Float[Array, "*N m m"]) -> tuple[Matrix, Mat
         root, jnp.broadcast_to(identity, root.shape), lower=True
     )
     return Dense(pivots * inverse), Dense(jnp.where(absent, 0, pivots**-2))
+
+
+def inverse(matrix: Matrix) -> Matrix:
+    """Of one square matrix. A small one takes no call to LAPACK, which would split its loop."""
+    size = matrix.shape[0]
+    if size > _LARGEST_ELIMINATED:
+        return Dense(jnp.linalg.inv(matrix.array()))
+    row, column = jnp.arange(size)[:, None], jnp.arange(2 * size)
+
+    def eliminate(both: Array, k: Array) -> tuple[Array, None]:
+        def line(wanted: Array, axis: int) -> Array:
+            return jnp.where(wanted, both, 0).sum(axis, keepdims=True)
+
+        entries = line(column == k, 1)
+        best = jnp.where(row >= k, abs(entries), -1).argmax()
+        pivot = line(row == best, 0) / jnp.where(row == best, entries, 0).sum()
+        cleared = both - entries * pivot
+        displaced = jnp.where(row == k, cleared, 0).sum(0)
+        return jnp.where(row == k, pivot, jnp.where(row == best, displaced, cleared)), None
+
+    both = jnp.hstack([matrix.array(), jnp.eye(size)])
+    return Dense(jax.lax.scan(eliminate, both, jnp.arange(size))[0][:, size:])
 
 
 def semidefinite_root(matrix: Float[Array, "*N n n"]) -> Float[Array, "*N n n"]:

@@ -37,10 +37,15 @@ def take(tree: Tree, index: int | slice | Int[Array, "..."]) -> Tree:
     return jax.tree.unflatten(structure, [leaf[index] if timed else leaf for leaf, timed in pairs])
 
 
-def _carried(tree: Tree) -> Tree:
+def map_matrices(function: Callable[[Matrix], Matrix], tree: Tree) -> Tree:
+    """Apply a function to each matrix in a tree, and leave its other leaves alone."""
     return jax.tree.map(
-        lambda node: node.carried() if _is_matrix(node) else node, tree, is_leaf=_is_matrix
+        lambda node: function(node) if _is_matrix(node) else node, tree, is_leaf=_is_matrix
     )
+
+
+def _carried(tree: Tree) -> Tree:
+    return map_matrices(lambda matrix: matrix.carried(), tree)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

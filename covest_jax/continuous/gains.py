@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from covest_jax.algebra import Dense, Matrix, form_for, scan, take
+from covest_jax.algebra import Dense, Matrix, form_for, map_matrices, scan, take
 from covest_jax.continuous.equations import Equations
 from covest_jax.continuous.intervals import MOST_STEPS, Integration, cross
 from covest_jax.continuous.terms import FilterState, FixedPointState, error_cross
@@ -88,11 +88,7 @@ def continuous_gains(
     start = variance, jnp.asarray(jnp.nan, variance.dtype), jnp.asarray(False)
     (riccati, escape, stalled), outputs = scan(step, start, (intervals, ends))
     form = form_for(len(variance), *take(outputs[0].gain, 0).shape, outputs[2].shape[0])
-    gains = Gains(
-        *jax.tree.map(
-            form.__call__, (*outputs, Dense(riccati)), is_leaf=lambda node: isinstance(node, Matrix)
-        )
-    )
+    gains = Gains(*map_matrices(form, (*outputs, Dense(riccati))))
     too_small = (
         "gamma = {} is too small: the Riccati solution escapes to infinity at t = {}. "
         "Raise gamma (γ); `smallest_gamma` gives the limit."

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from covest_jax.algebra import Dense, Form, take, varies, whiten
+from covest_jax.continuous.constant import MOST_CHANNELS, constant_gains
 from covest_jax.continuous.equations import Equations, least_squares, with_certain_gains
 from covest_jax.continuous.gains import Interval, continuous_gains
 from covest_jax.continuous.intervals import Integration
@@ -53,7 +54,8 @@ class ContinuousTime(Estimator):
         dropout_noise: whether U, drawn once per sample, counts as white noise of intensity
             p(1-p)·E[x²]·Δ. The papers take the limit Δ → 0, where it vanishes.
         solver, stepsize_controller: diffrax's, for each step of the record, whose time is
-            scaled to [0, 1]. By default `Tsit5`, adaptive.
+            scaled to [0, 1]. By default `Tsit5`, adaptive; but where all steps have the same
+            least-squares equations, their closed form.
         adjoint: diffrax's. The default allows every kind of derivative and any stiffness.
             With many states, `RecursiveCheckpointAdjoint` gives gradients faster.
     """
@@ -161,14 +163,17 @@ class ContinuousTime(Estimator):
                 verb.of_samples,
             )
 
-        coasting = None
-        if schedule.sampled is not None:
-            coasting = joint_block(self.model, clock, steps)[:2]
-        data = clock.elapsed, steps, schedule.sampling, Dense(present[..., None].astype(float))
         first = self._equations(first_rates, take(schedule.sampling, 0), present[0], False)
         start, resumption = first.variance, schedule.resumption
         if resumption is not None:
             start = jnp.where(resumption.fresh, start, resumption.riccati)
+        if steady and first.cross is None and self._has_closed_form(schedule):
+            held = functools.partial(self._equations, first_rates, schedule.sampling)
+            return constant_gains(lambda seen: held(seen, verb.of_samples), steps, present, start)
+        coasting = None
+        if schedule.sampled is not None:
+            coasting = joint_block(self.model, clock, steps)[:2]
+        data = clock.elapsed, steps, schedule.sampling, Dense(present[..., None].astype(float))
         intervals, ends = Interval(steps, data, schedule.sampled, coasting), clock.since(0.0)
         solve = functools.partial(
             continuous_gains, equations, intervals, start, ends, gamma=self._gamma
@@ -179,6 +184,20 @@ class ContinuousTime(Estimator):
             # The user's solver may step across a pole, so the default one looks for it.
             checks = solve(Integration(), smoothing=False)[1] + checks
         return gains, checks
+
+    @property
+    def _is_least_squares(self) -> bool:
+        return False
+
+    def _has_closed_form(self, schedule: Schedule) -> bool:
+        """Whether the steps differ in their gaps alone, and the user has chosen no solver."""
+        chosen = self.solver, self.stepsize_controller, self.adjoint
+        return (
+            self._is_least_squares
+            and all(option is None for option in chosen)
+            and not any(varies((schedule.steps, schedule.sampling)))
+            and self.model.channels <= MOST_CHANNELS
+        )
 
     def _response_unit(self, timeline: Timeline) -> Values:
         return timeline.steps
@@ -210,6 +229,10 @@ class Continuous(ContinuousTime):
     @property
     def estimates_received(self) -> bool:
         return self.estimand == "received"
+
+    @property
+    def _is_least_squares(self) -> bool:
+        return self.method == "optimal"
 
     def equations(self, t: Scalar, p: Any = None, artificial: bool = False) -> Equations:
         if artificial or self.estimand != "signal":

@@ -6,7 +6,7 @@ difference that would cancel on a short one.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox.internal as eqxi
 import jax
@@ -18,6 +18,7 @@ from covest_jax.algebra.matrices import multiply
 from covest_jax.core.arrays import float_type
 
 Square = Float[Array, "n n"]
+Tree = TypeVar("Tree")
 
 _TAYLOR_TERMS = 16
 _SHORT_STEP = 0.25  # in units of 1/‖F‖
@@ -25,9 +26,18 @@ _MOST_DOUBLINGS = 64
 _STEPS_AT_ONCE = 1024
 
 
-def _rate(F: Square) -> Float[Array, ""]:
+def rate_bound(F: Square) -> Float[Array, ""]:
     magnitudes = abs(jax.lax.stop_gradient(F))
     return jnp.maximum(magnitudes.sum(0).max(), magnitudes.sum(1).max())
+
+
+def exponential_change(F: Square, step: Array) -> Square:
+    """exp(F·step) - I, for a short step."""
+
+    def horner(change: Square, order: Array) -> tuple[Square, None]:
+        return (F + multiply(F, change)) * (step / order), None
+
+    return jax.lax.scan(horner, jnp.zeros_like(F), jnp.arange(_TAYLOR_TERMS, 0.0, -1))[0]
 
 
 def _short_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:
@@ -50,22 +60,33 @@ def _doubled(change: Square, noise: Square) -> tuple[Square, Square]:
     return 2 * change + multiply(change, change), noise + (carried + carried.T) / 2
 
 
-def _one_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:
-    reach = jax.lax.stop_gradient(step) * _rate(F) / _SHORT_STEP
+def by_doubling(
+    over_short: Callable[[Array], Tree], doubled: Callable[[Tree], Tree], rate: Array, step: Array
+) -> Tree:
+    """Halve the step until it is short beside 1/rate, and double the result as often."""
+    reach = jax.lax.stop_gradient(step) * rate / _SHORT_STEP
     doublings = jnp.clip(jnp.ceil(jnp.log2(jnp.maximum(reach, 1))), 0, _MOST_DOUBLINGS)
     # A gap past the last doubling is cut short: a stable state has long forgotten.
     short = jnp.where(reach > 2.0**_MOST_DOUBLINGS, step / jnp.maximum(reach, 1), step)
     short = jnp.where(reach > 2.0**_MOST_DOUBLINGS, short, step * 2.0**-doublings)
 
-    def double(pair: tuple[Square, Square], done: Array) -> tuple[tuple[Square, Square], None]:
-        def where_needed() -> tuple[Square, Square]:
+    def double(half: Tree, done: Array) -> tuple[Tree, None]:
+        def where_needed() -> Tree:
             keep = lambda new, old: jnp.where(done < doublings, new, old)  # noqa: E731
-            return jax.tree.map(keep, _doubled(*pair), pair)
+            return jax.tree.map(keep, doubled(half), half)
 
-        return jax.lax.cond(eqxi.unvmap_any(done < doublings), where_needed, lambda: pair), None
+        return jax.lax.cond(eqxi.unvmap_any(done < doublings), where_needed, lambda: half), None
 
-    start = _short_step(F, intensity, short)
-    change, noise = jax.lax.scan(double, start, jnp.arange(_MOST_DOUBLINGS))[0]
+    return jax.lax.scan(double, over_short(short), jnp.arange(_MOST_DOUBLINGS))[0]
+
+
+def _one_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:
+    change, noise = by_doubling(
+        lambda short: _short_step(F, intensity, short),
+        lambda pair: _doubled(*pair),
+        rate_bound(F),
+        step,
+    )
     return jnp.eye(len(F)) + change, noise
 
 
@@ -90,6 +111,6 @@ def discretize(
 def stationary_variance(F: Square, intensity: Square) -> tuple[Square, Bool[Array, ""]]:
     """The solution of F P + P Fᵀ + intensity = 0, and whether F is stable."""
     # With more doublings than bits, rounding alone could damp an undamped mode.
-    horizon = 2.0 ** (np.finfo(float_type()).nmant - 2) / jnp.maximum(_rate(F), 1e-20)
+    horizon = 2.0 ** (np.finfo(float_type()).nmant - 2) / jnp.maximum(rate_bound(F), 1e-20)
     transition, variance = _one_step(F, intensity, horizon)
     return variance, abs(transition).max() < 1e-4

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from covest_jax.algebra import Dense, Matrix, over_times
+from covest_jax.algebra import Dense, Matrix, map_matrices, over_times
 
 
 def _is_matrix(node: Any) -> bool:
@@ -38,7 +38,7 @@ def products_before(
     def filled(matrix: Matrix) -> Matrix:
         return Dense(jnp.broadcast_to(matrix.array(), (length, *matrix.shape)))
 
-    elements = jax.tree.map(filled, elements, is_leaf=_is_matrix)
+    elements = map_matrices(filled, elements)
     ordered = (lambda later, earlier: combine(earlier, later)) if reverse else combine
     return _shifted(empty, jax.lax.associative_scan(ordered, elements, reverse=reverse), reverse)
 

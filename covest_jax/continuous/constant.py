@@ -1,0 +1,128 @@
+"""Least squares on a grid, where every step has the same equations and one solve serves all.
+
+Over a step with y held, whatever D and x are at its start, and with G = (I + D J)⁻¹:
+
+    D ← A G D Aᵀ + C        x ← A G (x + D E y) + B y
+
+The five matrices come from the exponential of the Riccati equation's Hamiltonian over a
+short step, which is then doubled. That is exact to rounding, however stiff the equation.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covest_jax.algebra import Dense, Matrix, form_for, inverse, map_matrices, scan
+from covest_jax.algebra.matrices import multiply
+from covest_jax.continuous.equations import Equations
+from covest_jax.core.arrays import Scalar
+from covest_jax.core.faults import Check
+from covest_jax.kernels.discretization import by_doubling, exponential_change, rate_bound
+from covest_jax.recursions.forward import Gains
+from covest_jax.recursions.links import AffineLink
+from covest_jax.recursions.riccati import breakdown_check
+
+#: Each set of channels that may be missing needs a solve of its own.
+MOST_CHANNELS = 3
+
+
+class Passage(NamedTuple):
+    change: Matrix  # A - I, which keeps slow modes accurate through the doublings
+    covariance: Matrix  # C
+    information: Matrix  # J
+    gain: Matrix  # B
+    evidence: Matrix  # E
+
+
+def _crossed(passage: Passage, riccati: Matrix) -> tuple[Matrix, AffineLink]:
+    """D at the end of the step, and the step's link."""
+    identity = Dense(jnp.eye(riccati.shape[0]))
+    shrink = inverse(identity + riccati @ passage.information)
+    free = identity + passage.change
+    transition, information = free @ shrink, (passage.information @ shrink).symmetric()
+    carried = transition @ riccati
+    link = AffineLink(
+        transition=transition,
+        gain=carried @ passage.evidence + passage.gain,
+        backward=transition.T,
+        state_evidence=information.scaled(-1),
+        sample_evidence=shrink.T @ passage.evidence,
+        information_matrix=information,
+    )
+    return (carried @ free.T + passage.covariance).symmetric(), link
+
+
+def _doubled(half: Passage) -> Passage:
+    change = half.change
+    covariance, link = _crossed(half, half.covariance)
+    free = Dense(jnp.eye(change.shape[0])) + change
+    corrected = link.transition @ half.covariance @ half.information @ free
+    evidence = link.sample_evidence + link.state_evidence @ half.gain
+    return Passage(
+        change.scaled(2) + change @ change - corrected,
+        covariance,
+        (half.information + free.T.sandwich(link.information())).symmetric(),
+        link.transition @ half.gain + link.gain,
+        half.evidence + free.T @ evidence,
+    )
+
+
+def _passage(now: Equations, duration: Scalar) -> Passage:
+    size, weighted = len(now.drift), multiply(now.observation.T, now.weight)
+    learning = multiply(weighted, now.observation)
+    # The state, its adjoint, and the held sample.
+    rows = [[now.drift, now.intensity, 0 * weighted], [learning, -now.drift.T, -weighted]]
+    hamiltonian = jnp.pad(jnp.block(rows), [(0, len(now.weight)), (0, 0)])
+
+    def over_short(step: Array) -> Passage:
+        moved = exponential_change(hamiltonian, step)
+        state, adjoint = (
+            [Dense(part) for part in jnp.split(moved[start : start + size], [size, 2 * size], 1)]
+            for start in (0, size)
+        )
+        back = inverse(Dense(jnp.eye(size)) + adjoint[1])
+        evidence = (back @ adjoint[2]).scaled(-1)
+        return Passage(
+            (back @ adjoint[1]).T.scaled(-1),
+            (state[1] @ back).symmetric(),
+            (back @ adjoint[0]).symmetric(),
+            state[2] + state[1] @ evidence,
+            evidence,
+        )
+
+    coupling = jnp.sqrt(rate_bound(now.intensity)) * jnp.sqrt(rate_bound(learning))
+    return by_doubling(over_short, _doubled, rate_bound(now.drift) + coupling, duration)
+
+
+def constant_gains(
+    equations: Callable[[Bool[Array, " m"]], Equations],
+    duration: Scalar,
+    present: Bool[Array, "N m"],
+    variance: Float[Array, "n n"],
+) -> tuple[Gains, list[Check]]:
+    """`equations` gives those of a step from the channels that it has."""
+    channels = present.shape[1]
+    patterns = np.array(list(itertools.product((False, True), repeat=channels)))
+    passages = jax.vmap(lambda pattern: _passage(equations(pattern), duration))(patterns)
+    now = equations(jnp.asarray(patterns[-1]))
+    output, offset, mean = map(Dense, (now.output, now.offset[:, None], now.mean[:, None]))
+
+    def step(riccati: Matrix, exists: Matrix) -> tuple[Matrix, Any]:
+        def for_these_channels(each: Matrix) -> Matrix:
+            options = each.array().reshape((2,) * channels + each.shape)
+            for channel in range(channels):
+                options = jnp.where(exists.array()[channel, 0], options[1], options[0])
+            return Dense(options)
+
+        riccati, link = _crossed(map_matrices(for_these_channels, passages), riccati)
+        return riccati, (link, riccati @ output.T)
+
+    last, (links, cross) = scan(step, Dense(variance), Dense(present[..., None]))
+    gains = Gains(links._replace(offset=offset), cross, output, mean, last)
+    form = form_for(len(variance), channels, len(now.output))
+    return map_matrices(form, gains), [breakdown_check(last.sum())]
