@@ -69,6 +69,16 @@ def raise_known(checks: Iterable[Check]) -> None:
             raise ValueError(_describe(check.message, check.detail))
 
 
+def _first_failure(found: list[tuple[Any, Array]]) -> tuple[Array, Array]:
+    """A tree of selections compiles to two kernels, where a stack takes two for each check."""
+    if len(found) == 1:
+        return found[0]
+    half = len(found) // 2
+    (index, detail), later = _first_failure(found[:half]), _first_failure(found[half:])
+    failed = jnp.asarray(index > 0)
+    return jnp.where(failed, index, later[0]), jnp.where(failed[..., None], detail, later[1])
+
+
 @plain_tree
 class Faults:
     """The first failed check of each trial, counted from 1; 0 when all passed."""
@@ -79,12 +89,11 @@ class Faults:
 
     @staticmethod
     def of(checks: Sequence[Check]) -> "Faults":
-        # Chains of selections compile to two kernels, where a stack takes two for each check.
-        index, detail = jnp.zeros((), jnp.int32), jnp.zeros(2, float_type())
-        for number, check in reversed(list(enumerate(checks, 1))):
-            index = jnp.where(check.failed, number, index)
-            own = jnp.asarray(check.detail, float_type())
-            detail = jnp.where(jnp.asarray(check.failed)[..., None], own, detail)
+        found = [
+            (np.int32(number) * check.failed, jnp.asarray(check.detail, float_type()))
+            for number, check in enumerate(checks, 1)
+        ]
+        index, detail = _first_failure([*found, (jnp.int32(0), jnp.zeros(2, float_type()))])
         kinds = tuple((check.status, check.message) for check in checks)
         return Faults(index, jax.lax.stop_gradient(detail), kinds)
 
