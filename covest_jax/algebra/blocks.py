@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.algebra.matrices import Dense, Matrix, multiply, total
+from covest_jax.algebra.matrices import Dense, Entries, Matrix, multiply, total
+
+
+def _stacked(blocks: Sequence[Matrix]) -> Float[Array, "*N count size size"]:
+    if not all(isinstance(block, Entries) for block in blocks):
+        return jnp.stack(jnp.broadcast_arrays(*(block.array() for block in blocks)), -3)
+    rows = [row for block in blocks for row in block.entries().rows]
+    tall = Entries(rows).array()
+    return tall.reshape(*tall.shape[:-2], len(blocks), *blocks[0].shape)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -23,12 +31,8 @@ class BlockDiagonal(Matrix):
 
     @classmethod
     def of(cls, blocks: Sequence[Matrix]) -> "BlockDiagonal":
-        return cls(
-            [
-                jnp.stack(jnp.broadcast_arrays(*(block.array() for block in run)), -3)
-                for _, run in itertools.groupby(blocks, key=lambda block: block.shape)
-            ]
-        )
+        runs = itertools.groupby(blocks, key=lambda block: block.shape)
+        return cls([_stacked(list(run)) for _, run in runs])
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return self.runs, None
