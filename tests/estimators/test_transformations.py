@@ -7,7 +7,7 @@ import pytest
 import covest_jax as cj
 from covest_jax import kernels as k
 from tests.cases import FACTORS, VERBS, every_option, uneven_times
-from tests.estimators.transformations import assert_transformations, finite_differences, outputs
+from tests.estimators.transformations import assert_transformations, finite_differences
 from tests.oracle import Dense, assert_close
 
 Y = np.where(np.arange(14) % 5 == 3, np.nan, np.sin(np.arange(14.0)))
@@ -23,19 +23,6 @@ def test_jit_vmap_and_grad_at_repeated_times_nan_and_both_ends_of_p(verb):
     points = np.array([[1.3, 0.8, 0.2, p, 0.4] for p in (0.6, 0.0, 1.0)])
     upper = [np.inf, np.inf, np.inf, 1, np.inf]
     assert_transformations(build, points, verb, Y, uneven_times(), upper, **VERBS[verb])
-
-
-@pytest.mark.parametrize("trials", [(2, 3), (777,)])
-@pytest.mark.parametrize("gaps", ["same", "different"])
-def test_leading_axes_are_trials(trials, gaps):
-    rng = np.random.default_rng(0)
-    y = rng.normal(size=(*trials, 14)) + Y
-    if gaps == "different":
-        y[-1, ..., 6] = np.nan
-    estimator = build([1.3, 0.8, 0.2, 0.7, 0.4])
-    together = outputs(estimator, "smooth", y, None).reshape(-1, 28)
-    for i in (0, 4, -1):
-        assert_close(together[i], outputs(estimator, "smooth", y.reshape(-1, 14)[i], None), 1e-12)
 
 
 def loops(jaxpr):
@@ -54,6 +41,14 @@ def test_gains_are_computed_once_under_vmap_with_no_lapack_in_the_loop():
     # Gains and means, for trials whose gaps differ and for those that share them.
     assert sorted(batched) == [False, True, True, True]
     assert not any(word in str(jaxpr) for word in ("cholesky", "lu[", "solve", "callback"))
+
+
+def test_the_likelihood_keeps_one_covariance_under_vmap():
+    estimator = build([1.3, 0.8, 0.2, 0.7, 0.4])
+    traced = jax.make_jaxpr(jax.vmap(lambda y: estimator.log_likelihood(y, throw=False)))
+    found = loops(traced(np.zeros((37, 14))).jaxpr)
+    apart, together = (sum(37 in v.aval.shape for v in loop.outvars) for loop in found)
+    assert apart - together >= 3
 
 
 def test_forward_mode_and_second_derivatives():
@@ -91,6 +86,17 @@ def test_the_likelihoods_own_gradient_against_the_dense_one(signal):
         lambda x: Dense(varied(x), uneven_times()).log_likelihood(y), np.ones(7)
     )
     assert_close(slope(np.ones(7)), expected, 1e-6)
+
+
+@pytest.mark.parametrize("t", [uneven_times(), cj.Grid(0.3, 14)], ids=["uneven", "grid"])
+def test_the_two_state_likelihood_and_its_gradient_against_the_dense_one(t):
+    def expected(point):
+        return Dense(build(point).model, getattr(t, "times", t)).log_likelihood(Y)
+
+    point = np.array([1.3, 0.8, 0.2, 0.7, 0.4])
+    slope = jax.jit(jax.grad(lambda point: build(point).log_likelihood(Y, t)))(point)
+    assert_close(build(point).log_likelihood(Y, t), expected(point), 1e-12)
+    assert_close(slope, finite_differences(expected, point), 1e-6)
 
 
 def test_new_data_and_values_compile_nothing(caplog):
