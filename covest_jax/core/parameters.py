@@ -1,6 +1,7 @@
 """Parameters: their ranges, their names, and the modules that hold them."""
 
 import dataclasses
+import types
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -102,6 +103,15 @@ class Parameterized(eqx.Module):
     def checks(self) -> list[Check]:
         """Conditions on the values beyond each parameter's own range."""
         return []
+
+    def __getattribute__(self, name: str) -> Any:
+        # A bound method is a pytree, as in Equinox, whose own takes up to 0.3 ms to build.
+        found = object.__getattribute__(self, name)
+        if type(found) is not types.MethodType or found.__self__ is not self or name[:2] == "__":
+            return found
+        bound = jax.tree_util.Partial(found.__func__, self)
+        bound.__dict__.update(__name__=name, __doc__=found.__doc__)
+        return bound
 
     def __hash__(self) -> int:
         # Arrays have no hash, but `jax.jit(estimator.filter)` needs one.

@@ -48,11 +48,6 @@ class Estimator(Parameterized):
     #: Whether the estimates stay the same when every variance is scaled together.
     scale_free: ClassVar[bool] = True
 
-    def __getattribute__(self, name: str) -> Any:
-        # Equinox makes a pytree of each bound method, which is slow, and only verbs need it.
-        owner = object if name.startswith("_") or name == "model" else Parameterized
-        return owner.__getattribute__(self, name)
-
     def filter(self, y: Any, t: Any = None, **options: Any) -> Estimate:
         """Entry k is x(t_k) from samples 0 to k."""
         return self._estimate("filter", y, t, {}, **options)

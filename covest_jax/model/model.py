@@ -44,9 +44,6 @@ class Model(Parameterized):
     observation: Values | None = parameter(scalar=False, default=None)
     dropout: Literal["sample", "point"] = eqx.field(static=True, default="sample", kw_only=True)
 
-    # Equinox would wrap each bound method in a module, which every verb would pay for.
-    __getattribute__ = object.__getattribute__
-
     @property
     def outputs(self) -> int:
         """n, the number of components of the signal."""

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from covest_jax.algebra import Dense, Matrix, scan
+from covest_jax.algebra import SLOW_TURNS, Dense, Matrix, scan
 from covest_jax.recursions.forward import Gains, run_forward
 
-_MOST_ROWS = 128
+_MOST_ROWS = 128 if SLOW_TURNS else 16
 # Trials in one chunk stay in the cache while they are turned time-major and back.
 _CHUNK = 64
 

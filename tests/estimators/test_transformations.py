@@ -1,3 +1,5 @@
+import inspect
+
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -97,6 +99,15 @@ def test_the_two_state_likelihood_and_its_gradient_against_the_dense_one(t):
     slope = jax.jit(jax.grad(lambda point: build(point).log_likelihood(Y, t)))(point)
     assert_close(build(point).log_likelihood(Y, t), expected(point), 1e-12)
     assert_close(slope, finite_differences(expected, point), 1e-6)
+
+
+def test_a_verb_is_a_pytree_of_its_estimator():
+    estimator = build([1.3, 0.8, 0.2, 0.7, 0.4])
+    by_verb = jax.jit(jax.grad(lambda verb: verb(Y)))(estimator.log_likelihood)
+    by_estimator = jax.jit(jax.grad(lambda each: each.log_likelihood(Y)))(estimator)
+    assert_close(np.array(jax.tree.leaves(by_verb)), jax.tree.leaves(by_estimator), 1e-12)
+    assert list(inspect.signature(estimator.fixed_lag).parameters)[:3] == ["y", "t", "lag"]
+    assert estimator.filter.__doc__ == cj.Discrete.filter.__doc__
 
 
 def test_new_data_and_values_compile_nothing(caplog):
