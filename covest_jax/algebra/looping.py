@@ -37,7 +37,7 @@ def take(tree: Tree, index: int | slice | Int[Array, "..."]) -> Tree:
     return jax.tree.unflatten(structure, [leaf[index] if timed else leaf for leaf, timed in pairs])
 
 
-def map_matrices(function: Callable[[Matrix], Matrix], tree: Tree) -> Tree:
+def map_matrices(function: Any, tree: Tree) -> Tree:
     """Apply a function to each matrix in a tree, and leave its other leaves alone."""
     return jax.tree.map(
         lambda node: function(node) if _is_matrix(node) else node, tree, is_leaf=_is_matrix

@@ -2,7 +2,7 @@
 
 A frame is taken as stationary, so its smoother is the steady-state one, S/(S + R) at each
 frequency. That equals `Discrete.smooth` away from a frame's ends, which the window hides,
-and at 96 kHz it is hundreds of times faster.
+and its cost does not grow with the order of the model.
 """
 
 from collections.abc import Callable, Iterable, Iterator

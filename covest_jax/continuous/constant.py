@@ -72,6 +72,7 @@ def _doubled(half: Passage) -> Passage:
     )
 
 
+@jax.jit  # traced once for all paths
 def _passage(now: Equations, duration: Scalar) -> Passage:
     size, weighted = len(now.drift), multiply(now.observation.T, now.weight)
     learning = multiply(weighted, now.observation)
@@ -122,7 +123,8 @@ def constant_gains(
         riccati, link = _crossed(map_matrices(for_these_channels, passages), riccati)
         return riccati, (link, riccati @ output.T)
 
-    last, (links, cross) = scan(step, Dense(variance), Dense(present[..., None]))
+    start: Matrix = Dense(variance)
+    last, (links, cross) = scan(step, start, Dense(present[..., None]))
     gains = Gains(links._replace(offset=offset), cross, output, mean, last)
     form = form_for(len(variance), channels, len(now.output))
     return map_matrices(form, gains), [breakdown_check(last.sum())]

@@ -87,8 +87,9 @@ def continuous_gains(
 
     start = variance, jnp.asarray(jnp.nan, variance.dtype), jnp.asarray(False)
     (riccati, escape, stalled), outputs = scan(step, start, (intervals, ends))
-    form = form_for(len(variance), *take(outputs[0].gain, 0).shape, outputs[2].shape[0])
-    gains = Gains(*map_matrices(form, (*outputs, Dense(riccati))))
+    links, crosses, output, mean = outputs
+    form = form_for(len(variance), *take(links.gain, 0).shape, output.shape[0])
+    gains = map_matrices(form, Gains(links, crosses, output, mean, Dense(riccati)))
     too_small = (
         "gamma = {} is too small: the Riccati solution escapes to infinity at t = {}. "
         "Raise gamma (γ); `smallest_gamma` gives the limit."

@@ -24,7 +24,7 @@ from covest_jax.model.system import (
 )
 from covest_jax.recursions import likelihood
 from covest_jax.recursions.forward import Filtered, Gains, run_forward, sample_check
-from covest_jax.recursions.layout import sweep
+from covest_jax.recursions.layout import on_cpu, sweep
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.riccati import kalman_gains
 
@@ -254,7 +254,7 @@ class Estimator(Parameterized):
                 means = means if self._is_vector(verb) else means[..., 0]
                 return {"mean": means}, [*checks, sample_check(last)]
 
-            sweeps = isinstance(verb, verbs.Filter) and not self._parallel
+            sweeps = isinstance(verb, verbs.Filter) and not self._parallel and on_cpu()
             return Sweeping(finish, many) if sweeps else finish
 
         return plan

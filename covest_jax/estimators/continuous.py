@@ -17,6 +17,7 @@ from covest_jax.continuous.equations import Equations, least_squares, with_certa
 from covest_jax.continuous.gains import Interval, continuous_gains
 from covest_jax.continuous.intervals import Integration
 from covest_jax.core.arrays import Scalar, Values, float_type, is_traced, namespace
+from covest_jax.core.compiling import compiled
 from covest_jax.core.faults import Check, Status, raise_known
 from covest_jax.core.times import Clock, Grid, Timeline, as_timeline, clock_of
 from covest_jax.estimators import verbs
@@ -25,6 +26,7 @@ from covest_jax.estimators.trials import Presence
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
 from covest_jax.kernels.rates import rates_of
+from covest_jax.model.model import Model
 from covest_jax.model.system import (
     Sampling,
     Schedule,
@@ -41,6 +43,11 @@ _NO_NOISE = (
     "A continuous estimator needs white noise of positive intensity in every channel, because "
     "its gain is proportional to R⁻¹; a variance at a repeated time has none. Use Discrete."
 )
+
+
+@compiled  # traced once for all paths
+def _rates(model: Model, clock: Clock) -> Block:
+    return rates_of(lambda step: merged(joint_blocks(model, clock, step), Form(False)))
 
 
 def _setting(**options: Any) -> Any:
@@ -96,15 +103,12 @@ class ContinuousTime(Estimator):
         sampling = schedule_of(model, as_timeline(Grid(1.0, 1))).sampling
         sampling = sampling if p is None else sampling._replace(p=p)
         present = jnp.ones(model.channels + artificial * self._artificial_size, bool)
-        rates = self._rates(clock_of(jnp.asarray(t, float_type())))
+        rates = _rates(self.model, clock_of(jnp.asarray(t, float_type())))
         return self._equations(rates, sampling, present, False)
 
     @property
     def _artificial_size(self) -> int:
         return 0
-
-    def _rates(self, clock: Clock) -> Block:
-        return rates_of(lambda step: merged(joint_blocks(self.model, clock, step), Form(False)))
 
     def _least_squares(
         self, rates: Block, sampling: Sampling, present: Array, of_samples: bool
@@ -146,9 +150,9 @@ class ContinuousTime(Estimator):
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]:
         clock, steps = schedule.clock, schedule.steps
-        rates = self._rates(clock)
+        rates = _rates(self.model, clock)
         steady = not any(varies(rates._replace(variance=None)))  # type: ignore[arg-type]
-        first_rates = take(self._rates(clock.at((clock.elapsed - steps)[:1])), 0)
+        first_rates = take(_rates(self.model, clock.at((clock.elapsed - steps)[:1])), 0)
 
         def equations(data: Any) -> Callable[[Scalar], Equations]:
             end, duration, sampling, present = data
@@ -157,7 +161,7 @@ class ContinuousTime(Estimator):
                 held = self._equations(first_rates, sampling, present, verb.of_samples)
                 return lambda _: held
             return lambda fraction: self._equations(
-                self._rates(clock.at(end - (1 - fraction) * duration)),
+                _rates(self.model, clock.at(end - (1 - fraction) * duration)),
                 sampling,
                 present,
                 verb.of_samples,

@@ -90,7 +90,8 @@ def estimate(
 ) -> tuple[Estimate, Faults]:
     """On the host, trials are first tried with shared gains, whose variance is kept once."""
     many = record.y.ndim > 1 + len(estimator.model.sample_shape)
-    if record.same_gaps is not None or not many or is_traced((estimator, record, verb)):
+    on_host = not is_traced((estimator, record, verb)) and jax.process_count() == 1
+    if record.same_gaps is not None or not many or not on_host:
         return _estimate(estimator, record, verb, throw)
     traces = _estimate_together.traces
     own, errors, faults = _estimate_together(estimator, record, verb)

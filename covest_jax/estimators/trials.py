@@ -1,8 +1,9 @@
 """Running one trial's computation over many, with gains computed once where possible."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox.internal as eqxi
 import jax
@@ -21,7 +22,8 @@ Screen: TypeAlias = Callable[[Samples], list[Check]]  # the checks that precede 
 Plan: TypeAlias = Callable[[Presence], Finish]
 
 
-class Sweeping(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Sweeping:
     """A `Finish` with a faster way through all trials, whose checks have a trial axis."""
 
     one: Finish

@@ -16,6 +16,7 @@ class Record:
     """What an estimator works on.
 
     `same_gaps` says whether all trials miss the same samples, and so share their gains;
+    a trial that does not, fails.
     `None` leaves that to be found out when the computation runs.
     """
 

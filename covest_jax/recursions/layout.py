@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from covest_jax.algebra import SLOW_TURNS, Dense, Matrix, scan
 from covest_jax.recursions.forward import Gains, run_forward
 
+# Enough to hide the cost of a loop's turn, and few enough for the prefetcher to follow.
 _MOST_ROWS = 128 if SLOW_TURNS else 16
 # Trials in one chunk stay in the cache while they are turned time-major and back.
 _CHUNK = 64
@@ -25,12 +26,18 @@ _CHUNK = 64
 Swept = tuple[Float[Array, "trials N d"], Float[Array, " trials"]]
 
 
+def on_cpu() -> bool:
+    """An accelerator wants all trials at once."""
+    return jax.default_backend() == "cpu"
+
+
 def map_trials(function: Callable[[Any], Any], y: Float[Array, "*trials N m"]) -> Any:
     leading = y.shape[:-2]
     if not leading:
         return function(y)
     flat = y.reshape(-1, *y.shape[-2:])
-    results = jax.vmap(function)(flat) if len(flat) <= 8 * _CHUNK else _in_chunks(function, flat)
+    chunked = len(flat) > 8 * _CHUNK and on_cpu()
+    results = _in_chunks(function, flat) if chunked else jax.vmap(function)(flat)
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), results)
 
 
@@ -72,8 +79,8 @@ def sweep(gains: Gains, y: Float[Array, "trials N m"], present: Bool[Array, "N m
         def step(carry: tuple[Matrix, Array], inputs: Any) -> tuple[Any, None]:
             (state, means), (time, link, output, mean, exists) = carry, inputs
             samples = jax.lax.dynamic_slice(y, (row, time * channels), (rows, channels))
-            samples = form(Dense(held_to(exists.array()[0], samples, 0)[..., None]))
-            state = link.advance(state, samples)[0]
+            known = held_to(exists.array()[0], samples, 0)
+            state = link.advance(state, form(Dense(known[..., None])))[0]
             new = jnp.broadcast_to((output @ state + mean).array()[..., 0], (rows, outputs))
             return (state, jax.lax.dynamic_update_slice(means, new, (row, time * outputs))), None
 

@@ -59,7 +59,7 @@ def by_length(longest: int) -> None:
     print_table(["Verb", "Time", "Memory", "Gradient's time", "Gradient's memory"], rows)
 
 
-def by_states(length: int = 10_000) -> None:
+def by_states(length: int = 5000) -> None:
     sizes = 1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64
     cases = {
         "Likelihood": ("log_likelihood", False),
