@@ -143,7 +143,7 @@ class Timeline:
         shortest = steps.min()
         return [
             Check(
-                ~(jnp.isfinite(span) & jnp.isfinite(steps.sum())),
+                ~(jnp.isfinite(span) & jnp.isfinite(shortest)),
                 Status.BAD_TIMES,
                 "Times must be finite, but hold NaN, NaT or infinity. Drop those rows.",
             ),
@@ -189,7 +189,7 @@ def query_rounding(timeline: Timeline, at: Any) -> Scalar:
 
 def _split(value: float) -> tuple[Scalar, Scalar]:
     high = np.asarray(value, float_type())
-    return high, np.asarray(value - np.float64(high), float_type())
+    return high, np.asarray(value - float(high), high.dtype)
 
 
 def _differences(times: Float[Any, " N"]) -> Float[Any, " N"]:
@@ -197,6 +197,7 @@ def _differences(times: Float[Any, " N"]) -> Float[Any, " N"]:
     if len(times) == 1:
         return xp.ones_like(times)
     steps = times[1:] - times[:-1]
+    steps = xp.where(xp.isnan(steps), -np.inf, steps)  # so that the shortest shows any fault
     if xp is np:
         return np.concatenate([steps[:1], steps])
     return jax.lax.pad(steps, times[1] - times[0], [(1, 0, 0)])  # one pass, not two

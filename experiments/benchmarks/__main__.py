@@ -40,7 +40,7 @@ PACKAGES = "jax", "celerite2", "tinygp", "dynamax", "statsmodels", "diffrax"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("races", nargs="*", help=f"some of {', '.join(RACES)}; by default all")
-    parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--chart", action="store_true", help="redraw docs/figures/speed.png")
     options = parser.parse_args()
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)

@@ -35,10 +35,11 @@ def timed(work: Work) -> tuple[float, Any]:
 def run(race: Race, rounds: int) -> dict[str, Times]:
     """Check that the results agree, then take the median of alternating rounds."""
     runners = {"covest_jax": race.product, **race.peers, "limit": race.limit[1]}
-    first, results = {}, {}
-    for name, work in runners.items():
+    first, results = {name: [] for name in runners}, {}
+    for name, work in 3 * list(runners.items()):
         jax.clear_caches()  # no runner inherits what an earlier one traced
-        first[name], results[name] = timed(work)
+        seconds, results[name] = timed(work)
+        first[name].append(seconds)
     for name in set(race.peers) - set(race.unchecked):
         pairs = zip(*(jax.tree.leaves(results[n]) for n in ("covest_jax", name)), strict=True)
         for ours, theirs in pairs:
@@ -46,6 +47,6 @@ def run(race: Race, rounds: int) -> dict[str, Times]:
             if not difference <= race.tolerance:
                 raise AssertionError(f"{name} differs by {difference:.1e} of its largest value.")
     del results
-    seconds = [[timed(work)[0] for work in runners.values()] for _ in range(rounds + 1)]
-    medians = np.median(seconds[1:], axis=0)
-    return {name: Times(first[name], median) for name, median in zip(runners, medians, strict=True)}
+    later = [[timed(work)[0] for work in runners.values()] for _ in range(rounds + 1)]
+    medians = zip(runners, np.median(later[1:], axis=0), strict=True)
+    return {name: Times(np.median(first[name]), median) for name, median in medians}
