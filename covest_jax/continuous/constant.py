@@ -5,13 +5,14 @@ Over a step with y held, whatever D and x are at its start, and with G = (I + D 
     D ← A G D Aᵀ + C        x ← A G (x + D E y) + B y
 
 The five matrices come from the exponential of the Riccati equation's Hamiltonian over a
-short step, which is then doubled. That is exact to rounding, however stiff the equation.
+short step, which is then doubled. No stiffness limits that.
 """
 
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,7 +110,10 @@ def constant_gains(
     """`equations` gives those of a step from the channels that it has."""
     channels = present.shape[1]
     patterns = np.array(list(itertools.product((False, True), repeat=channels)))
-    passages = jax.vmap(lambda pattern: _passage(equations(pattern), duration))(patterns)
+    # An unstable state may overflow over a gap, and spoil the gradient though no gap occurs.
+    occurs = [eqxi.unvmap_any((present == pattern).all(1).any()) for pattern in patterns[:-1]]
+    solved = patterns | ~jnp.stack([*occurs, True])[:, None]
+    passages = jax.vmap(lambda pattern: _passage(equations(pattern), duration))(solved)
     now = equations(jnp.asarray(patterns[-1]))
     output, offset, mean = map(Dense, (now.output, now.offset[:, None], now.mean[:, None]))
 

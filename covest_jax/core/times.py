@@ -200,7 +200,8 @@ def _differences(times: Float[Any, " N"]) -> Float[Any, " N"]:
     steps = xp.where(xp.isnan(steps), -np.inf, steps)  # so that the shortest shows any fault
     if xp is np:
         return np.concatenate([steps[:1], steps])
-    return jax.lax.pad(steps, times[1] - times[0], [(1, 0, 0)])  # one pass, not two
+    # One pass, where a concatenation takes two.
+    return jnp.where(jnp.arange(len(times)) == 0, times[1] - times[0], jnp.pad(steps, (1, 0)))
 
 
 def _dates(t: Any) -> np.ndarray | None:

@@ -49,6 +49,16 @@ def test_its_derivatives_with_gaps_that_differ_between_trials():
     assert_close(jax.jit(jax.grad(loss))(point), finite_differences(loss, point), 1e-6)
 
 
+def test_a_gap_that_would_overflow_spoils_no_gradient_unless_it_occurs():
+    def settled(rate):
+        signal = k.StateSpace(rate * np.ones((1, 1)), [[1.0]], [1.0], initial_variance=1.0)
+        estimator = cj.Continuous(cj.Model(signal, cj.White(intensity=1.0)), dropout_noise=False)
+        return estimator.filter(np.ones(3), cj.Grid(1000.0, 3)).variance[-1]
+
+    # It settles on rate + √(rate² + 1).
+    assert_close(jax.jit(jax.grad(settled))(1.0), 1 + 1 / np.sqrt(2), 1e-9)
+
+
 @pytest.mark.parametrize("size", [1, 3, 13])
 def test_the_inverse_pivots(size):
     matrix = np.random.default_rng(0).normal(size=(size, size))
