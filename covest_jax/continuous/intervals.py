@@ -86,6 +86,26 @@ def _largest(errors: Array) -> Array:
     return jnp.where(jnp.isnan(errors), jnp.inf, abs(errors)).max()
 
 
+def _fastest_rate(now: Equations, riccati: Array) -> Scalar:
+    """At least about √2 times the filter's fastest pole, whatever the states' units."""
+    loop = now.drift - multiply(gain(now, riccati)[1], now.observation)
+    return jnp.sqrt(jnp.trace(loop) ** 2 + abs(jnp.sum(loop * loop.T)))
+
+
+class _StableController(diffrax.PIDController):
+    """Takes no step beyond the solver's stability.
+
+    A settled solution shows no error on such a step, but its derivatives explode.
+    """
+
+    longest: Callable[[Scalar, Array], Scalar] = eqx.field(kw_only=True)
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:  # type: ignore[override]
+        keep, start, end, *others = super().adapt_step_size(t0, t1, y0, *rest)
+        limit = start + jax.lax.stop_gradient(self.longest(t0, y0))
+        return keep, start, jnp.where(limit < end, limit, end), *others
+
+
 def identity_map(now: Equations, riccati: Array, smoothing: bool) -> FilterState | FixedPointState:
     size, inputs = len(riccati), len(now.offset)
     start = FilterState(riccati, jnp.eye(size, size + inputs))
@@ -125,8 +145,11 @@ def cross(
             growth = -_row_rates(at(t), y[: size * size].reshape(size, size)).sum()
             return duration * growth > (1 + pace) / (10 * tolerance)
 
-        controller = integration.controller or diffrax.PIDController(
-            rtol=tolerance, atol=0.01 * tolerance * sizes, norm=_largest
+        def longest(t: Scalar, y: Array) -> Scalar:
+            return 2 / (duration * _fastest_rate(at(t), y[: size * size].reshape(size, size)))
+
+        controller = integration.controller or _StableController(
+            rtol=tolerance, atol=0.01 * tolerance * sizes, norm=_largest, longest=longest
         )
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),

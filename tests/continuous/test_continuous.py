@@ -96,6 +96,19 @@ def test_a_thousand_time_constants_end_on_the_algebraic_riccati_solution(double)
     assert_close(found.mean[-1], gain / (5 + 0.5 * gain), 1e-7 if double else 1e-4)
 
 
+def test_the_gradient_is_right_on_steps_long_after_the_solution_has_settled():
+    def settled(rate, step):
+        signal = k.StateSpace(rate * np.ones((1, 1)), [[1.0]], [1.0], initial_variance=1.0)
+        estimator = cj.Continuous(cj.Model(signal, cj.White(intensity=1.0)), dropout_noise=False)
+        return estimator.filter(np.ones(3), step * np.arange(1, 4)).variance[-1]
+
+    slope = jax.jit(jax.grad(settled))
+    for rate in (1.0, -1.0):
+        for step in (30.0, 100.0, 1e4):
+            # It settles on rate + √(rate² + 1).
+            assert_close(slope(rate, step), 1 + rate / np.sqrt(2), 1e-6)
+
+
 def test_the_1994_reference_figures():
     grid, model = cj.Grid(0.001, 600), model94()
     for method, expected in {"optimal": (6.8394, 6.1186), "theorem2": (7.3185, 6.6643)}.items():
