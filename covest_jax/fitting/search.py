@@ -11,7 +11,8 @@ from covest_jax.fitting.diagnosis import Diagnosis, diagnose
 from covest_jax.fitting.losses import Likelihood
 from covest_jax.fitting.objective import Evaluation, Objective
 
-_MOST_ROUNDS = 5
+_USUAL_ROUNDS = 5
+_STANDING_STILL = 1e-4
 
 
 def _rescaled(objective: Objective, here: Evaluation) -> Evaluation:
@@ -36,13 +37,21 @@ def _from(
         descent = with_optimizer(optimizer, objective, start, steps, report)
         return descent, diagnose(objective, descent.best)
     path, here = [start], _rescaled(objective, start)
-    for _ in range(_MOST_ROUNDS):
+    for rounds in range(1, steps + _USUAL_ROUNDS):
         descent = quasi_newton(objective, here, steps + 1 - len(path), report)
         path += descent.path[1:]
         diagnosis = diagnose(objective, descent.best)
         if diagnosis.lower is None or not descent.converged:
             break
         here = diagnosis.lower
+        if rounds < _USUAL_ROUNDS:
+            continue
+        if abs(here.point - descent.best.point).max() < _STANDING_STILL:
+            diagnosis = diagnosis._replace(lower=None)  # what changes is the loss's rounding
+            break
+        # Rounding may stall each descent while a parameter that runs off still gains much.
+        if descent.best.value - here.value < objective.notable(here):
+            break
     # Creeping along a ridge by less than this is as good as having arrived.
     slack = 0.01 * objective.notable(descent.best)
     arrived = diagnosis.lower is None or diagnosis.lower.value > descent.best.value - slack

@@ -33,6 +33,13 @@ def test_degenerate_series_are_reproduced_with_a_remark(y):
     assert "nan" not in result.summary().lower()
 
 
+@pytest.mark.parametrize("level", [7.3, 1e3, 11.0])
+def test_a_likelihood_without_bound_is_followed_to_its_end_whatever_the_rounding(level):
+    result = cj.fit(matern(), np.full(1000, level), GRID)
+    assert result.converged
+    assert result.notes
+
+
 @pytest.mark.parametrize("y", [[1.0], [1.0, 2.0]])
 def test_one_or_two_samples_cannot_tell_three_parameters(y):
     result = cj.fit(matern(), y)
