@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.algebra.matrices import Dense, Entries, Matrix, multiply, total
+from covest_jax.algebra.matrices import Dense, Entries, Matrix, contract, total
+from covest_jax.core.arrays import Values
 
 
 def _stacked(blocks: Sequence[Matrix]) -> Float[Array, "*N count size size"]:
@@ -69,7 +70,7 @@ class BlockDiagonal(Matrix):
         columns = right.shape[-1]
         for run, (start, stop) in zip(self.runs, self._spans(), strict=True):
             rows = right[..., start:stop, :]
-            product = multiply(run, rows.reshape(*rows.shape[:-2], *run.shape[-3:-1], columns))
+            product = contract(run, rows.reshape(*rows.shape[:-2], *run.shape[-3:-1], columns))
             pieces.append(product.reshape(*product.shape[:-3], stop - start, columns))
         leading = np.broadcast_shapes(*(piece.shape[:-2] for piece in pieces))
         pieces = [jnp.broadcast_to(piece, leading + piece.shape[-2:]) for piece in pieces]
@@ -77,3 +78,17 @@ class BlockDiagonal(Matrix):
 
     def after(self, left: Matrix) -> Matrix:
         return (self.T @ left.T).T
+
+    def inner(self, other: Matrix) -> Values:
+        def blocks_of(run: Array, start: int, stop: int) -> Array:
+            # Rows made longer by one block line the blocks up, with no gather.
+            (count, size, _), square = run.shape[-3:], other.array()[..., start:stop, start:stop]
+            leading = square.shape[:-2]
+            flat = jnp.pad(
+                square.reshape(*leading, -1), [(0, 0)] * len(leading) + [(0, stop - start)]
+            )
+            rows = flat.reshape(*leading, count, -1)[..., :-size]
+            return rows.reshape(*leading, count, size, -1)[..., :size]
+
+        pairs = zip(self.runs, self._spans(), strict=True)
+        return total((run * blocks_of(run, *span)).sum((-3, -2, -1)) for run, span in pairs)

@@ -62,6 +62,11 @@ def _whiten_by_cholesky(covariance: Float[Array, "*N m m"]) -> tuple[Matrix, Mat
 def inverse(matrix: Matrix) -> Matrix:
     """Of one square matrix. A small one takes no call to LAPACK, which would split its loop."""
     size = matrix.shape[0]
+    if size == 1:
+        return matrix.map(jnp.reciprocal)
+    if size == 2:
+        cofactors = jnp.flip(matrix.array()) * np.array([[1, -1], [-1, 1]])
+        return Dense(cofactors.T / (matrix.array()[0] * cofactors[0]).sum())
     if size > _LARGEST_ELIMINATED:
         return Dense(jnp.linalg.inv(matrix.array()))
     row, column = jnp.arange(size)[:, None], jnp.arange(2 * size)

@@ -41,14 +41,19 @@ def total(entries: Iterable[Entry]) -> Entry:
     return functools.reduce(plus, entries, 0)
 
 
-def multiply(a: Float[Array, "... r k"], b: Float[Array, "... k c"]) -> Array:
-    """`a @ b`, in whichever way XLA runs fastest inside a loop."""
+def contract(a: Float[Array, "... r k"], b: Float[Array, "... k c"]) -> Array:
+    """`a @ b`, computed once: XLA would repeat an unrolled sum wherever an entry is read."""
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
-    if inner <= 4:
-        return total(a[..., :, k, None] * b[..., None, k, :] for k in range(inner))
     if rows * inner * columns <= _LARGEST_FUSED_PRODUCT:
         return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
     return jnp.matmul(a, b, precision="highest")
+
+
+def multiply(a: Float[Array, "... r k"], b: Float[Array, "... k c"]) -> Array:
+    """`a @ b`, in whichever way XLA runs fastest inside a loop."""
+    if a.shape[-1] > 4:
+        return contract(a, b)
+    return total(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
 
 
 class Matrix(abc.ABC):
@@ -123,6 +128,10 @@ class Matrix(abc.ABC):
     def sum(self) -> Values:
         """The sum of the entries, for each time."""
         return self.array().sum((-2, -1))
+
+    def inner(self, other: "Matrix") -> Values:
+        """The sum of the entry-wise product."""
+        return (self * other).sum()
 
     def carried(self) -> "Matrix":
         """In a layout that depends on the shape alone, as a loop's carry needs."""

@@ -16,14 +16,15 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from covest_jax.algebra import Dense, Matrix, form_for, inverse, map_matrices, scan
+from covest_jax.algebra import Dense, Matrix, form_for, inverse, map_matrices, scan, select
 from covest_jax.algebra.matrices import multiply
 from covest_jax.continuous.equations import Equations
 from covest_jax.core.arrays import Scalar
 from covest_jax.core.faults import Check
 from covest_jax.kernels.discretization import by_doubling, exponential_change, rate_bound
+from covest_jax.model.system import Resumption
 from covest_jax.recursions.forward import Gains
 from covest_jax.recursions.links import AffineLink
 from covest_jax.recursions.riccati import breakdown_check
@@ -101,21 +102,43 @@ def _passage(now: Equations, duration: Scalar) -> Passage:
     return by_doubling(over_short, _doubled, rate_bound(now.drift) + coupling, duration)
 
 
-def constant_gains(
+class Steps(NamedTuple):
+    """A passage for each set of channels that a sample may have, and what all share."""
+
+    passages: Passage
+    variance: Matrix  # D at the start
+    output: Matrix
+    offset: Matrix
+    mean: Matrix
+
+
+def constant_steps(
     equations: Callable[[Bool[Array, " m"]], Equations],
     duration: Scalar,
-    present: Bool[Array, "N m"],
-    variance: Float[Array, "n n"],
-) -> tuple[Gains, list[Check]]:
-    """`equations` gives those of a step from the channels that it has."""
-    channels = present.shape[1]
-    patterns = np.array(list(itertools.product((False, True), repeat=channels)))
-    # An unstable state may overflow over a gap, and spoil the gradient though no gap occurs.
-    occurs = [eqxi.unvmap_any((present == pattern).all(1).any()) for pattern in patterns[:-1]]
-    solved = patterns | ~jnp.stack([*occurs, True])[:, None]
-    passages = jax.vmap(lambda pattern: _passage(equations(pattern), duration))(solved)
+    channels: int,
+    present: Bool[Array, "N m"] | None,
+) -> Steps:
+    """`equations` gives those of a step from the channels that it has.
+
+    An unstable state may overflow over a gap, and spoil the gradient though no gap occurs.
+    With `present`, only the gaps that do occur are solved.
+    """
+    patterns: Any = np.array(list(itertools.product((False, True), repeat=channels)))
     now = equations(jnp.asarray(patterns[-1]))
-    output, offset, mean = map(Dense, (now.output, now.offset[:, None], now.mean[:, None]))
+    if present is not None:
+        occurs = [eqxi.unvmap_any((present == pattern).all(1).any()) for pattern in patterns[:-1]]
+        patterns = patterns | ~jnp.stack([*occurs, True])[:, None]
+    passages = jax.vmap(lambda pattern: _passage(equations(pattern), duration))(patterns)
+    shared = now.variance, now.output, now.offset[:, None], now.mean[:, None]
+    return Steps(passages, *map(Dense, shared))
+
+
+def constant_gains(
+    steps: Steps, present: Bool[Array, "N m"], resumption: Resumption | None
+) -> tuple[Gains, list[Check]]:
+    (passages, start, output, offset, mean), channels = steps, present.shape[1]
+    if resumption is not None:
+        start = select(resumption.fresh, start, Dense(resumption.riccati))
 
     def step(riccati: Matrix, exists: Matrix) -> tuple[Matrix, Any]:
         def for_these_channels(each: Matrix) -> Matrix:
@@ -127,8 +150,7 @@ def constant_gains(
         riccati, link = _crossed(map_matrices(for_these_channels, passages), riccati)
         return riccati, (link, riccati @ output.T)
 
-    start: Matrix = Dense(variance)
     last, (links, cross) = scan(step, start, Dense(present[..., None]))
     gains = Gains(links._replace(offset=offset), cross, output, mean, last)
-    form = form_for(len(variance), channels, len(now.output))
+    form = form_for(*output.shape, channels)
     return map_matrices(form, gains), [breakdown_check(last.sum())]

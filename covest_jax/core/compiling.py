@@ -1,18 +1,29 @@
 """`jax.jit` for functions of modules, with as little as possible to do on each call."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from covest_jax._xla import compiler_options
+from covest_jax.core.arrays import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Python floats are traced too, so that a new value never recompiles.
 _TRACED = (jax.Array, np.ndarray, np.generic, float)
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
+_OPTIONS = compiler_options(jax.__version_info__)
+_listener = contextvars.ContextVar[tuple[Any, Any]]("listener", default=(None, None))
 
 
 @dataclass_transform(frozen_default=True)
@@ -37,20 +48,46 @@ class compiled(Generic[Arguments, Result]):
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         def flat(traced: list[Any], static: Any) -> Result:
-            self.traces += 1
             structure, others = static
             pairs = zip(traced, others, strict=True)
             leaves = [other if leaf is None else leaf for leaf, other in pairs]
             arguments, options = jax.tree.unflatten(structure, leaves)
-            return function(*arguments, **options)
+            result, (watched, when_traced) = function(*arguments, **options), _listener.get()
+            if watched is self and is_traced(result):
+                when_traced(result)
+            return result
 
         functools.update_wrapper(self, function)
         flat.__name__ = function.__name__  # for profiles
-        self.traces, self._jitted = 0, jax.jit(flat, static_argnums=1)
+        self._nested = jax.jit(flat, static_argnums=1)  # which may have no options
+        self._outermost = jax.jit(flat, static_argnums=1, compiler_options=_OPTIONS)
 
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        return self._jitted(*_split((arguments, options)))
+        jitted = self._outermost if is_top_level() else self._nested
+        return jitted(*_split((arguments, options)))
 
-    def prepare(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> None:
-        """Compile for these arguments, and run nothing."""
-        self._jitted.lower(*_split((arguments, options))).compile()
+    def lower(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> jax.stages.Lowered:
+        """Calls with such arguments will use what this compiles to."""
+        return self._outermost.lower(*_split((arguments, options)))
+
+    def with_sequel(
+        self,
+        sequel: Callable[[Result], jax.stages.Lowered],
+        *arguments: Arguments.args,
+        **options: Arguments.kwargs,
+    ) -> Result:
+        """Call it. If that compiles, also compile what `sequel` lowers from a blank result."""
+
+        def when_traced(result: Result) -> None:
+            blank = jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), result)
+            lowered = sequel(blank)
+            cleanup.enter_context(ThreadPoolExecutor(1)).submit(lowered.compile)
+
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(_listener.reset, _listener.set((self, when_traced)))
+            return self(*arguments, **options)
+
+
+def is_top_level() -> bool:
+    """Whether no `jit`, loop or other transformation is tracing the caller."""
+    return get_opaque_trace_state() == _TOP_LEVEL

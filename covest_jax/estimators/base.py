@@ -1,5 +1,6 @@
 """The verbs that all estimators share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,16 +18,20 @@ from covest_jax.estimators import execution, verbs
 from covest_jax.estimators.results import Estimate
 from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, Sweeping
 from covest_jax.model.model import Model
-from covest_jax.model.record import Record, as_record
+from covest_jax.model.record import Record, as_record, is_batch
 from covest_jax.model.system import (
     Schedule,
     discrete_system,
+    has_few_states,
 )
 from covest_jax.recursions import likelihood
 from covest_jax.recursions.forward import Filtered, Gains, run_forward, sample_check
-from covest_jax.recursions.layout import on_cpu, sweep
+from covest_jax.recursions.layout import on_cpu
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.riccati import kalman_gains
+from covest_jax.recursions.sweep import sweep, worth_sweeping
+
+_PLAIN_VERBS = {"filter": verbs.Filter(), "smooth": verbs.Smooth()}
 
 
 class Estimator(Parameterized):
@@ -140,7 +145,7 @@ class Estimator(Parameterized):
         needed = {"fixed_lag": {"lag"}, "fixed_point": {"index"}, "predict": {"at"}}.get(
             name, set()
         )
-        if name not in ("filter", "smooth") and not needed:
+        if name not in _PLAIN_VERBS and not needed:
             raise ValueError(
                 f"verb must be filter, smooth, fixed_lag, fixed_point or predict, got {name!r}."
             )
@@ -155,8 +160,7 @@ class Estimator(Parameterized):
             return verbs.Predict(*joint, queries.size, query_rounding(timeline, arguments["at"]))
         if name == "fixed_point":
             return verbs.FixedPoint.of(arguments["index"], arguments.get("length"), len(timeline))
-        kinds: Any = {"filter": verbs.Filter, "smooth": verbs.Smooth, "fixed_lag": verbs.FixedLag}
-        return kinds[name](**arguments)
+        return verbs.FixedLag(**arguments) if needed else _PLAIN_VERBS[name]
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -216,10 +220,18 @@ class Estimator(Parameterized):
     def _keeps_covariance(self) -> bool:
         return True
 
+    def _runs_abreast(self, schedule: Schedule) -> bool:
+        """Whether trials with gains of their own are faster side by side than in turn."""
+        return has_few_states(self.model, schedule)
+
+    def _coefficients(self, schedule: Schedule, verb: verbs.Verb) -> Any:
+        """What `_gains` needs whatever the gaps, and takes from the schedule if it is there."""
+        return discrete_system(self.model, schedule, of_samples=verb.of_samples)
+
     def _gains(
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]:
-        system = discrete_system(self.model, schedule, of_samples=verb.of_samples)
+        system = schedule.coefficients or self._coefficients(schedule, verb)
         return kalman_gains(system, present, schedule.resumption, self._parallel)
 
     def _forward(
@@ -255,13 +267,17 @@ class Estimator(Parameterized):
                 return {"mean": means}, [*checks, sample_check(last)]
 
             sweeps = isinstance(verb, verbs.Filter) and not self._parallel and on_cpu()
-            return Sweeping(finish, many) if sweeps else finish
+            return (
+                Sweeping(finish, many, functools.partial(worth_sweeping, gains))
+                if sweeps
+                else finish
+            )
 
         return plan
 
     def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
         system = discrete_system(self.model, schedule)
-        many = record.y.ndim > 1 + len(self.model.sample_shape)
+        many = is_batch(self.model, record)
 
         def for_one(present: Presence) -> Finish:
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:

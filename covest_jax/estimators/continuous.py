@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from covest_jax.algebra import Dense, Form, take, varies, whiten
-from covest_jax.continuous.constant import MOST_CHANNELS, constant_gains
+from covest_jax.continuous.constant import MOST_CHANNELS, Steps, constant_gains, constant_steps
 from covest_jax.continuous.equations import Equations, least_squares, with_certain_gains
 from covest_jax.continuous.gains import Interval, continuous_gains
 from covest_jax.continuous.intervals import Integration
@@ -63,7 +63,7 @@ class ContinuousTime(Estimator):
         solver, stepsize_controller: diffrax's, for each step of the record, whose time is
             scaled to [0, 1]. By default `Tsit5`, adaptive; but where all steps have the same
             least-squares equations, their closed form.
-        adjoint: diffrax's. The default allows every kind of derivative and any stiffness.
+        adjoint: diffrax's. The default allows every kind of derivative.
             With many states, `RecursiveCheckpointAdjoint` gives gradients faster.
     """
 
@@ -146,13 +146,39 @@ class ContinuousTime(Estimator):
         steps = jnp.where(positions > 0, verb.joint.steps, 0)
         return Schedule(verb.joint.clock, steps, take(schedule.sampling, source), sampled), source
 
+    def _runs_abreast(self, schedule: Schedule) -> bool:
+        return False
+
+    def _first_rates(self, schedule: Schedule) -> tuple[Block, bool]:
+        """The rates where the record starts, and whether they stay the same."""
+        clock = schedule.clock
+        rates = _rates(self.model, clock.at((clock.elapsed - schedule.steps)[:1]))
+        steady = not any(varies(rates._replace(variance=None)))  # type: ignore[arg-type]
+        return take(rates, 0), steady
+
+    def _coefficients(
+        self, schedule: Schedule, verb: verbs.Verb, present: Presence | None = None
+    ) -> Steps | None:
+        """Those of the closed form, if there is one."""
+        if not self._has_closed_form(schedule):
+            return None
+        rates, steady = self._first_rates(schedule)
+        if not steady or rates.cross is not None:
+            return None
+        return constant_steps(
+            lambda seen: self._equations(rates, schedule.sampling, seen, verb.of_samples),
+            schedule.steps,
+            self.model.channels,
+            present,
+        )
+
     def _gains(
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]:
+        if closed_form := schedule.coefficients or self._coefficients(schedule, verb, present):
+            return constant_gains(closed_form, present, schedule.resumption)
         clock, steps = schedule.clock, schedule.steps
-        rates = _rates(self.model, clock)
-        steady = not any(varies(rates._replace(variance=None)))  # type: ignore[arg-type]
-        first_rates = take(_rates(self.model, clock.at((clock.elapsed - steps)[:1])), 0)
+        first_rates, steady = self._first_rates(schedule)
 
         def equations(data: Any) -> Callable[[Scalar], Equations]:
             end, duration, sampling, present = data
@@ -171,9 +197,6 @@ class ContinuousTime(Estimator):
         start, resumption = first.variance, schedule.resumption
         if resumption is not None:
             start = jnp.where(resumption.fresh, start, resumption.riccati)
-        if steady and first.cross is None and self._has_closed_form(schedule):
-            held = functools.partial(self._equations, first_rates, schedule.sampling)
-            return constant_gains(lambda seen: held(seen, verb.of_samples), steps, present, start)
         coasting = None
         if schedule.sampled is not None:
             coasting = joint_block(self.model, clock, steps)[:2]

@@ -1,8 +1,9 @@
 """The compiled functions behind an estimator's methods. Each returns a result and its faults."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Matrix, take
-from covest_jax.core.arrays import is_traced
-from covest_jax.core.compiling import compiled
+from covest_jax.core.compiling import compiled, is_top_level
 from covest_jax.core.faults import Check, Faults, void
 from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
@@ -20,10 +20,11 @@ from covest_jax.estimators.results import Estimate
 from covest_jax.estimators.trials import Plan, Samples, Screen, run_plan, run_together
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.model.model import Model
-from covest_jax.model.record import Record
+from covest_jax.model.record import Record, is_batch
 from covest_jax.model.system import (
     Schedule,
     contradiction_checks,
+    has_few_states,
     schedule_of,
     timeline_checks,
 )
@@ -49,30 +50,31 @@ def _screen(timeline: Timeline, schedule: Schedule, checks: list[Check]) -> Scre
     return lambda y: checks + contradiction_checks(timeline, schedule.sampling, y)
 
 
-def _planned(
+def _scheduled(
     estimator: "Estimator", record: Record, verb: verbs.Verb
-) -> tuple[Plan, Float[Array, "*trials N m"], Screen]:
+) -> tuple[Schedule, Float[Array, "*trials N m"], Screen]:
     model, timeline, length = estimator.model, record.timeline, len(record.timeline)
     y = _with_channels(model, record)
     schedule, checks = estimator._schedule(timeline)
     checks += verb.checks(length)
-    if isinstance(verb, verbs.Predict):
-        own_screen = _screen(timeline, schedule, checks)
-        schedule, source = estimator._with_queries(schedule, verb)
-        y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
-        checks += all_time_checks(model, schedule.clock, schedule.steps)
-        screen: Screen = lambda samples: own_screen(samples[verb.places[:length]])  # noqa: E731
-    else:
-        screen = _screen(timeline, schedule, checks)
-    return estimator._plan(schedule, verb, verb.entries(length)), y, screen
+    screen = _screen(timeline, schedule, checks)
+    if not isinstance(verb, verbs.Predict):
+        return schedule, y, screen
+    schedule, source = estimator._with_queries(schedule, verb)
+    y = jnp.where(jnp.asarray(schedule.sampled)[:, None], y[..., source, :], jnp.nan)
+    more = all_time_checks(model, schedule.clock, schedule.steps)
+    return schedule, y, lambda samples: screen(samples[verb.places[:length]]) + more
 
 
 @compiled
 def _estimate(
-    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
+    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool, coefficients: Any = None
 ) -> tuple[Estimate, Faults]:
-    plan, y, screen = _planned(estimator, record, verb)
-    own, errors, faults = run_plan(plan, y, record.same_gaps, screen)
+    schedule, y, screen = _scheduled(estimator, record, verb)
+    schedule = schedule._replace(coefficients=coefficients)
+    plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
+    abreast = functools.partial(estimator._runs_abreast, schedule)
+    own, errors, faults = run_plan(plan, y, screen, record.same_gaps, abreast)
     result = Estimate(**own, **errors, status=faults.status)
     return (result if throw else void(result, faults.index > 0)), faults
 
@@ -80,29 +82,35 @@ def _estimate(
 @compiled
 def _estimate_together(
     estimator: "Estimator", record: Record, verb: verbs.Verb
-) -> tuple[dict[str, Array], dict[str, Array], Faults]:
-    own, errors, faults = run_together(*_planned(estimator, record, verb))
-    return own | {"status": faults.status}, errors, faults
+) -> tuple[dict[str, Array], dict[str, Array], Faults, Any]:
+    """Also the coefficients, which `_estimate` then need not compile again."""
+    schedule, y, screen = _scheduled(estimator, record, verb)
+    schedule = schedule._replace(coefficients=estimator._coefficients(schedule, verb))
+    plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
+    own, errors, faults = run_together(plan, y, screen)
+    return own | {"status": faults.status}, errors, faults, schedule.coefficients
 
 
 def estimate(
     estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
 ) -> tuple[Estimate, Faults]:
     """On the host, trials are first tried with shared gains, whose variance is kept once."""
-    many = record.y.ndim > 1 + len(estimator.model.sample_shape)
-    on_host = not is_traced((estimator, record, verb)) and jax.process_count() == 1
-    if record.same_gaps is not None or not many or not on_host:
-        return _estimate(estimator, record, verb, throw)
-    traces = _estimate_together.traces
-    own, errors, faults = _estimate_together(estimator, record, verb)
-    if is_traced(faults):  # constants, inside the caller's `jit`
-        return _estimate(estimator, record, verb, throw)
-    apart = estimator, dataclasses.replace(record, same_gaps=False), verb, throw
-    if _estimate_together.traces != traces:
-        _estimate.prepare(*apart)  # so that no later data compile anything
+    task = estimator, record, verb
+    undecided = record.same_gaps is None and is_batch(estimator.model, record)
+    if not undecided or not is_top_level() or jax.process_count() > 1:
+        return _estimate(*task, throw)
+
+    def apart(coefficients: Any) -> tuple["Estimator", Record, verbs.Verb, bool, Any]:
+        return estimator, dataclasses.replace(record, same_gaps=False), verb, throw, coefficients
+
+    # Both paths compile in the first call, so that no later data compile anything.
+    own, errors, faults, coefficients = _estimate_together.with_sequel(
+        lambda blank: _estimate.lower(*apart(blank[-1])), *task
+    )
+    result = Estimate.sharing(errors, **own)
     if np.asarray(faults.index).any():
-        return _estimate(*apart)
-    return Estimate.sharing(errors, **own), faults
+        return _estimate(*apart(jax.device_get(coefficients)))
+    return result, faults
 
 
 def _over_samples(
@@ -111,7 +119,8 @@ def _over_samples(
     """Run a plan on the samples as they are, whatever the estimator assumes between them."""
     schedule, checks = sample_schedule(estimator, record.timeline)
     y, screen = _with_channels(estimator.model, record), _screen(record.timeline, schedule, checks)
-    value, _, faults = run_plan(planner(schedule), y, record.same_gaps, screen)
+    abreast = functools.partial(has_few_states, estimator.model, schedule)
+    value, _, faults = run_plan(planner(schedule), y, screen, record.same_gaps, abreast)
     return value, faults
 
 

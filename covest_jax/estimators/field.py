@@ -18,7 +18,7 @@ from covest_jax.estimators.modes import Modes, mode_system
 from covest_jax.estimators.trials import Finish, Plan, Presence, Samples
 from covest_jax.kernels import Kernel, Product, Scaled, Separable, Sum
 from covest_jax.model.record import Record
-from covest_jax.model.system import Schedule, discrete_system
+from covest_jax.model.system import Schedule, System, discrete_system
 from covest_jax.recursions.forward import Gains, run_forward
 from covest_jax.recursions.likelihood import log_density
 from covest_jax.recursions.riccati import kalman_gains
@@ -111,12 +111,22 @@ class Field(Estimator):
         few = self.output_shape[0] <= _FEW_POINTS
         return few if self.full_covariance is None else self.full_covariance
 
+    def _runs_abreast(self, schedule: Schedule) -> bool:
+        return False
+
+    def _coefficients(self, schedule: Schedule, verb: verbs.Verb) -> System | None:
+        return None if self.split else self._joint_system(schedule, verb)
+
     def _gains(
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]:
+        system = schedule.coefficients or self._joint_system(schedule, verb)
+        return kalman_gains(system, present, schedule.resumption)
+
+    def _joint_system(self, schedule: Schedule, verb: verbs.Verb) -> System:
         model = self.model
         if self.targets is None or verb.of_samples:
-            return super()._gains(schedule, present, verb)
+            return discrete_system(model, schedule, of_samples=verb.of_samples)
         # The targets join the state as points that H does not see.
         size, count = model.outputs, self.output_shape[0]
         H = schedule.sampling.observation @ Dense(jnp.eye(size, size + count))
@@ -126,12 +136,11 @@ class Field(Estimator):
             wider, schedule._replace(sampling=schedule.sampling._replace(observation=H))
         )
         pick, cross = system.form(Dense(jnp.eye(count, size + count, size))), system.output_cross
-        picked = system._replace(
+        return system._replace(
             output=pick @ system.output,
             output_cross=None if cross is None else cross @ pick.T,
             mean=pick @ system.mean,
         )
-        return kalman_gains(picked, present, schedule.resumption)
 
     def _by_modes(
         self, schedule: Schedule, targets: Values | None, read: Any, combine: Any

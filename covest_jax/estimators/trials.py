@@ -1,7 +1,6 @@
 """Running one trial's computation over many, with gains computed once where possible."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -28,6 +27,7 @@ class Sweeping:
 
     one: Finish
     many: Callable[[Float[Array, "trials N m"]], tuple[Any, list[Check]]]
+    pays: Callable[[Float[Array, "trials N m"]], bool]
 
     def __call__(self, y: Samples) -> tuple[Any, Any, list[Check]]:
         return self.one(y)
@@ -83,7 +83,7 @@ def run_together(
     finish = plan(present)
     if y.ndim == 2:
         return _reported(finish, y, screen)
-    if isinstance(finish, Sweeping):
+    if isinstance(finish, Sweeping) and finish.pays(trials):
         own, checks = finish.many(trials)
         results = own, Faults.of(screen(trials) + checks)
     else:
@@ -93,28 +93,29 @@ def run_together(
 
 
 def run_plan(
-    plan: Plan, y: Float[Array, "*trials N m"], same_gaps: bool | None, screen: Screen
+    plan: Plan,
+    y: Float[Array, "*trials N m"],
+    screen: Screen,
+    same_gaps: bool | None,
+    abreast: Callable[[], bool],
 ) -> tuple[Any, Any, Faults]:
-    """Carry out a plan for every trial."""
+    """Carry out a plan for every trial. `abreast` is for those with gains of their own."""
 
-    def spread(leaf: Array) -> Array:
-        return jnp.broadcast_to(leaf, y.shape[:-2] + leaf.shape)
-
-    def one(samples: Samples, present: Presence) -> tuple[Any, Any, Faults]:
+    @jax.jit  # so that both branches share one trace
+    def alone(samples: Samples, present: Presence) -> tuple[Any, Any, Faults]:
         return _reported(plan(present), samples, screen)
 
     def together(present: Presence | None) -> tuple[Any, Any, Faults]:
+        if y.ndim == 2 and present is not None:
+            return alone(y, present)
         own, common, faults = run_together(plan, y, screen, present)
-        return own, jax.tree.map(spread, common), faults
+        return own, jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, y.shape[:-2]), common), faults
 
     def apart() -> tuple[Any, Any, Faults]:
-        return map_trials(lambda samples: one(samples, ~jnp.isnan(samples)), y)
+        return map_trials(lambda one: alone(one, ~jnp.isnan(one)), y, y.ndim > 2 and abreast())
 
     if same_gaps is not None:
         return together(None) if same_gaps else apart()
     present, alike = _common_presence(y)
-    if y.ndim == 2:
-        one = jax.jit(one)  # so that both branches share one trace
-        together = functools.partial(one, y)
     # Without the checkpoint, a gradient would fill in the unused branch's intermediates.
     return jax.lax.cond(alike, lambda: together(present), jax.checkpoint(apart))

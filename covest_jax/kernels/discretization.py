@@ -31,27 +31,29 @@ def rate_bound(F: Square) -> Float[Array, ""]:
     return jnp.maximum(magnitudes.sum(0).max(), magnitudes.sum(1).max())
 
 
+def _from_zero(forcing: Tree, linear: Callable[[Tree], Tree], step: Array) -> Tree:
+    """X a short step after 0, where dX/dt = forcing + linear(X)."""
+
+    def horner(total: Tree, order: Array) -> tuple[Tree, None]:
+        return jax.tree.map(lambda a, b: (a + b) * (step / order), forcing, linear(total)), None
+
+    zero = jax.tree.map(jnp.zeros_like, forcing)
+    return jax.lax.scan(horner, zero, np.arange(_TAYLOR_TERMS, 0.0, -1))[0]
+
+
 def exponential_change(F: Square, step: Array) -> Square:
     """exp(F·step) - I, for a short step."""
-
-    def horner(change: Square, order: Array) -> tuple[Square, None]:
-        return (F + multiply(F, change)) * (step / order), None
-
-    return jax.lax.scan(horner, jnp.zeros_like(F), jnp.arange(_TAYLOR_TERMS, 0.0, -1))[0]
+    return _from_zero(F, lambda change: multiply(F, change), step)
 
 
 def _short_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:
     """Φ - I and Q. Without the identity, doubling keeps slow modes accurate."""
-    identity = jnp.eye(len(F))
 
-    def horner(sums: tuple[Square, Square], order: Array) -> tuple[tuple[Square, Square], None]:
-        change, noise = sums
-        moved = multiply(F, noise)
-        change = multiply(F, identity + change)
-        return (change * (step / order), (intensity + moved + moved.T) * (step / order)), None
+    def linear(pair: tuple[Square, Square]) -> tuple[Square, Square]:
+        change, moved = (multiply(F, matrix) for matrix in pair)
+        return change, moved + moved.T
 
-    zero = jnp.zeros_like(F)
-    return jax.lax.scan(horner, (zero, zero), jnp.arange(_TAYLOR_TERMS, 0.0, -1))[0]
+    return _from_zero((F, intensity), linear, step)
 
 
 def _doubled(change: Square, noise: Square) -> tuple[Square, Square]:
@@ -77,7 +79,7 @@ def by_doubling(
 
         return jax.lax.cond(eqxi.unvmap_any(done < doublings), where_needed, lambda: half), None
 
-    return jax.lax.scan(double, over_short(short), jnp.arange(_MOST_DOUBLINGS))[0]
+    return jax.lax.scan(double, over_short(short), np.arange(_MOST_DOUBLINGS))[0]
 
 
 def _one_step(F: Square, intensity: Square, step: Array) -> tuple[Square, Square]:

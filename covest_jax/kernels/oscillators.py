@@ -20,8 +20,21 @@ from covest_jax.kernels.stationary import Constant, Stationary
 _COHERENT_CYCLES = 10
 
 
-def _rotation(angle: Values, length: Any = 1.0) -> list[list[Values]]:
-    cosine, sine = length * jnp.cos(angle), length * jnp.sin(angle)
+@jax.custom_jvp
+def _cosine_and_sine(angle: Values) -> tuple[Values, Values]:
+    """From one tangent: XLA would call `sin` again for each entry that needs it."""
+    tangent = jnp.tan(angle / 2)
+    sine = 2 * tangent / (1 + tangent**2)
+    return 1 - tangent * sine, sine
+
+
+@_cosine_and_sine.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    cosine, sine = _cosine_and_sine(*primals)
+    return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
+
+
+def _rotation(cosine: Values, sine: Values) -> list[list[Values]]:
     return [[cosine, sine], [-sine, cosine]]
 
 
@@ -54,7 +67,9 @@ class DampedCosine(Stationary):
         return DampedCosine(cycle.variance, _COHERENT_CYCLES * cycle.period, cycle.period)
 
     def transition(self, step: Scalar) -> Any:
-        return _rotation(step * (2 * math.pi / self.period), jnp.exp(-step / self.scale))
+        cosine, sine = _cosine_and_sine(step * (2 * math.pi / self.period))
+        decay = jnp.exp(-step / self.scale)
+        return _rotation(decay * cosine, decay * sine)
 
     def state_variance(self) -> Any:
         return _isotropic(self.variance)
@@ -98,7 +113,12 @@ class Periodic(Kernel):
         weights, angle = self._weights(), step * (2 * math.pi / self.period)
         still, first = Entries(_isotropic(0)), Entries([[1, 0]])
         return Constant(weights[0]).blocks(clock, step) + [
-            Block(Entries(_rotation(j * angle)), still, Entries(_isotropic(weights[j])), first)
+            Block(
+                Entries(_rotation(jnp.cos(j * angle), jnp.sin(j * angle))),
+                still,
+                Entries(_isotropic(weights[j])),
+                first,
+            )
             for j in range(1, self.harmonics + 1)
         ]
 

@@ -15,15 +15,18 @@ from covest_jax.model.model import Model
 class Record:
     """What an estimator works on.
 
-    `same_gaps` says whether all trials miss the same samples, and so share their gains;
-    a trial that does not, fails.
-    `None` leaves that to be found out when the computation runs.
+    With `same_gaps=True` all trials share the gains of the first, and one with other gaps
+    fails. With `False` each has its own. `None` chooses when the computation runs.
     """
 
     y: Float[Any, "*trials N"] | Float[Any, "*trials N m"]
     timeline: Timeline
     same_gaps: bool | None = eqx.field(static=True)
     extra: Float[Any, "*trials N k"] | None = None  # further inputs, as more channels
+
+
+def is_batch(model: Model, record: Record) -> bool:
+    return record.y.ndim > 1 + len(model.sample_shape)
 
 
 def as_record(model: Model, y: Any, t: Any) -> Record:

@@ -1,6 +1,6 @@
 """A model on given times, as the matrices that the recursions take."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ class Schedule(NamedTuple):
     sampling: Sampling
     sampled: Bool[Array, " N"] | None = None
     resumption: Resumption | None = None
+    #: What an estimator has worked out for these times, whatever the gaps.
+    coefficients: Any = None
 
     @property
     def length(self) -> int:
@@ -161,6 +163,11 @@ def joint_block(model: Model, clock: Clock, step: Values) -> Block:
     blocks = joint_blocks(model, clock, step)
     size = sum(block.size for block in blocks)
     return merged(blocks, form_for(size, model.channels, model.outputs))
+
+
+def has_few_states(model: Model, schedule: Schedule) -> bool:
+    blocks = jax.eval_shape(lambda: joint_blocks(model, schedule.clock, schedule.steps))
+    return sum(block.size for block in blocks) <= 3
 
 
 def _form_of(joint: Block) -> Form:

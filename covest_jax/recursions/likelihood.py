@@ -35,10 +35,6 @@ def log_density(precision: Matrix, innovations: Matrix) -> Values:
     return precision.map(term, innovations).sum()
 
 
-def _inner(a: Matrix, b: Matrix) -> Values:
-    return (a * b).sum()
-
-
 def _known(sample: Matrix) -> Matrix:
     return sample.map(lambda value: jnp.where(jnp.isnan(value), 0, value))
 
@@ -95,7 +91,8 @@ def _forward(
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         ((covariance, state, first), total, lost, product), (now, sample, mask) = carry, inputs
-        after, link = updated(now, predicted(now, covariance, first), _present(sample, mask))
+        carried = now.transition @ covariance
+        after, link = updated(now, predicted(now, carried, first), _present(sample, mask))
         moved, innovation = link.advance(state, _known(sample))
         if innovation.shape[0] == 1:
             term, product = _without_logarithm(link.precision, innovation, product)
@@ -103,7 +100,11 @@ def _forward(
             term = log_density(link.precision, innovation)
         following = after, moved, jax.tree.map(jnp.zeros_like, first)
         # A small update is cheaper to repeat than to store.
-        kept = None if form.unrolled else (link.whitener, link.gain, link.precision, innovation)
+        kept = (
+            None
+            if form.unrolled
+            else (carried, link.whitener, link.gain, link.precision, innovation)
+        )
         return (following, *_added(total, lost, term), product), (carry[0], kept)
 
     form, size, zero = system.form, system.size, jnp.zeros(())
@@ -120,11 +121,12 @@ def _backward_step(
     """The earlier adjoints, and the gradient in this step's system and sample."""
     ((covariance, state, first), kept), (adjoint, information, _) = entering, adjoints
     sample, present = _known(sample), _present(sample, mask)
-    ahead, state_ahead = predicted(now, covariance, first), now.transition @ state
+    carried = now.transition @ covariance if kept is None else kept[0]
+    ahead, state_ahead = predicted(now, carried, first), now.transition @ state
     if kept is None:
         link = updated(now, ahead, present)[1]
-        kept = link.whitener, link.gain, link.precision, link.advance(state, sample)[1]
-    whitener, gain, precision, innovation = kept
+        kept = carried, link.whitener, link.gain, link.precision, link.advance(state, sample)[1]
+    _, whitener, gain, precision, innovation = kept
     H = now.observation if whitener is None else whitener @ now.observation
     weight, spread = precision * innovation - gain.T @ adjoint, information @ gain
     curvature = precision.as_diagonal() + gain.T @ spread
@@ -139,19 +141,18 @@ def _backward_step(
         by_noise = whitener.T.sandwich(by_noise)
     u = ahead @ now.observation.T
     u = u if now.cross is None else u + now.cross
-    carried = (now.transition @ covariance).T
     noise_weight = 0.5 if first is None else jnp.where(first, 0, 0.5)
 
     def first_order(varied: System, sample: Matrix) -> Values:
         H = varied.observation
         return (
-            _inner(weight, varied.offset + H @ state_ahead - sample)
-            + _inner(by_noise, H @ u + varied.noise)
-            + _inner(by_cross, ahead @ H.T)
-            + (0 if varied.cross is None else _inner(by_cross, varied.cross))
-            + _inner(adjoint, varied.transition @ state)
-            + _inner(by_covariance, varied.transition @ carried)
-            + noise_weight * _inner(by_covariance, varied.process_noise)
+            weight.inner(varied.offset + H @ state_ahead - sample)
+            + by_noise.inner(H @ u + varied.noise)
+            + by_cross.inner(ahead @ H.T)
+            + (0 if varied.cross is None else by_cross.inner(varied.cross))
+            + adjoint.inner(varied.transition @ state)
+            + by_covariance.inner(varied.transition @ carried.T)
+            + noise_weight * varied.process_noise.inner(by_covariance)
         )
 
     pull = now.transition.T
@@ -186,7 +187,7 @@ def _likelihood_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     ((_, _, by_start), sums), each = scan(step, start, inputs, reverse=True)
 
     def through_start(varied: System, _: Matrix) -> Values:
-        return _inner(by_start, varied.initial_variance) * (0 if _starts_from_zero(system) else 0.5)
+        return by_start.inner(varied.initial_variance) * (0 if _starts_from_zero(system) else 0.5)
 
     at_start = jax.tree.leaves(jax.grad(through_start, (0, 1))(system, samples))
     slopes = {i: slope + at_start[i] for i, slope in sums.items()} | each

@@ -64,7 +64,7 @@ def detect(
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (covariance, state, first), (now, absent, p, sample, present) = carry, inputs
-        ahead = predicted(now, covariance, first)
+        ahead = predicted(now, now.transition @ covariance, first)
         # Without noise, an absent signal is a point mass, for which a narrow density stands in.
         width = (now.observation @ (ahead @ now.observation.T)).diagonal().map(abs).as_diagonal()
         absent = absent._replace(

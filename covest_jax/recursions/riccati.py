@@ -22,9 +22,9 @@ from covest_jax.recursions.parallel import entering_covariances
 from covest_jax.recursions.settling import STRETCH, scan_until_settled
 
 
-def predicted(system: System, covariance: Matrix, first: Bool[Array, ""] | None) -> Matrix:
-    """The `first` step ignores the covariance, and gives the prior."""
-    moved = (system.transition.sandwich(covariance) + system.process_noise).mirror()
+def predicted(system: System, carried: Matrix, first: Bool[Array, ""] | None) -> Matrix:
+    """From Φ D. The `first` step ignores that, and gives the prior."""
+    moved = ((system.transition @ carried.T).mirror() + system.process_noise).mirror()
     return moved if first is None else select(first, system.initial_variance, moved)
 
 
@@ -83,7 +83,7 @@ def as_mask(present: Bool[Array, "N m"], form: Form) -> Matrix:
 
 
 def _gain_step(now: System, carry: Any, present: Matrix) -> tuple[Any, Any]:
-    covariance, link = updated(now, predicted(now, *carry), present)
+    covariance, link = updated(now, predicted(now, now.transition @ carry[0], carry[1]), present)
     # One channel's H is the system's own, and need not be stored for every step.
     whitened = None if link.whitener is None else link.observation
     outputs = link.whitener, whitened, link.gain, link.precision, error_cross(now, covariance)
