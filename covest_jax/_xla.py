@@ -38,5 +38,7 @@ def compiler_options(jax_version: tuple[int, ...]) -> dict[str, int]:
     return {
         name: value
         for name, (value, until) in options.items()
-        if jax_version < until and not _keeps_flags() and name not in os.environ.get("XLA_FLAGS", "")
+        if jax_version < until
+        and not _keeps_flags()
+        and name not in os.environ.get("XLA_FLAGS", "")
     }

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -96,6 +97,10 @@ class Matrix(abc.ABC):
     def __mul__(self, other: "Matrix") -> "Matrix":
         """The entry-wise product; a single row or column is repeated to fit."""
         return Dense(self.array() * other.array())
+
+    def plus_product(self, a: "Matrix", b: "Matrix") -> "Matrix":
+        """`self + a @ b`."""
+        return a @ b + self
 
     def scaled(self, factor: Entry) -> "Matrix":
         """Multiplied by a number, or by one number per time."""
@@ -264,6 +269,12 @@ class Entries(Matrix):
         if isinstance(other, Entries):
             return self._combine(times, other)
         return super().__mul__(other)
+
+    def plus_product(self, a: Matrix, b: Matrix) -> Matrix:
+        # Each term then costs one multiply-add, which shortens a loop's chain.
+        columns, rows = a.entries().T.rows, b.entries().rows
+        outer = (Entries([c]).T @ Entries([r]) for c, r in zip(columns, rows, strict=True))
+        return functools.reduce(operator.add, outer, self)
 
     def scaled(self, factor: Entry) -> "Entries":
         products = {id(leaf): times(leaf, factor) for leaf in self.leaves}

@@ -20,8 +20,8 @@ Result = TypeVar("Result")
 
 # Python floats are traced too, so that a new value never recompiles.
 _TRACED = (jax.Array, np.ndarray, np.generic, float)
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = get_opaque_trace_state()
+with ThreadPoolExecutor(1) as _fresh:  # a first use inside `jit` imports this module there
+    _TOP_LEVEL = _fresh.submit(get_opaque_trace_state).result()
 _OPTIONS = compiler_options(jax.__version_info__)
 _listener = contextvars.ContextVar[tuple[Any, Any]]("listener", default=(None, None))
 

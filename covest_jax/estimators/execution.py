@@ -81,9 +81,12 @@ def _estimate(
 
 @compiled
 def _estimate_together(
-    estimator: "Estimator", record: Record, verb: verbs.Verb
+    estimator: "Estimator", record: Record, verb: verbs.Verb, _variant: Any
 ) -> tuple[dict[str, Array], dict[str, Array], Faults, Any]:
-    """Also the coefficients, which `_estimate` then need not compile again."""
+    """Also the coefficients, which `_estimate` then need not compile again.
+
+    `_variant` holds what else `_estimate` is compiled for, so that both are new together.
+    """
     schedule, y, screen = _scheduled(estimator, record, verb)
     schedule = schedule._replace(coefficients=estimator._coefficients(schedule, verb))
     plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
@@ -104,8 +107,9 @@ def estimate(
         return estimator, dataclasses.replace(record, same_gaps=False), verb, throw, coefficients
 
     # Both paths compile in the first call, so that no later data compile anything.
+    variant = throw, getattr(record.y, "committed", False)
     own, errors, faults, coefficients = _estimate_together.with_sequel(
-        lambda blank: _estimate.lower(*apart(blank[-1])), *task
+        lambda blank: _estimate.lower(*apart(blank[-1])), *task, variant
     )
     result = Estimate.sharing(errors, **own)
     if np.asarray(faults.index).any():

@@ -34,7 +34,7 @@ def rate_bound(F: Square) -> Float[Array, ""]:
 def _from_zero(forcing: Tree, linear: Callable[[Tree], Tree], step: Array) -> Tree:
     """X a short step after 0, where dX/dt = forcing + linear(X)."""
 
-    def horner(total: Tree, order: Array) -> tuple[Tree, None]:
+    def horner(total: Tree, order: Any) -> tuple[Tree, None]:
         return jax.tree.map(lambda a, b: (a + b) * (step / order), forcing, linear(total)), None
 
     zero = jax.tree.map(jnp.zeros_like, forcing)
@@ -72,7 +72,7 @@ def by_doubling(
     short = jnp.where(reach > 2.0**_MOST_DOUBLINGS, step / jnp.maximum(reach, 1), step)
     short = jnp.where(reach > 2.0**_MOST_DOUBLINGS, short, step * 2.0**-doublings)
 
-    def double(half: Tree, done: Array) -> tuple[Tree, None]:
+    def double(half: Tree, done: Any) -> tuple[Tree, None]:
         def where_needed() -> Tree:
             keep = lambda new, old: jnp.where(done < doublings, new, old)  # noqa: E731
             return jax.tree.map(keep, doubled(half), half)

@@ -45,14 +45,14 @@ def _in_chunks(function: Callable[[Any], Any], y: Float[Array, "trials N m"]) ->
     batched = jax.jit(jax.vmap(lambda row: function(row.reshape(y.shape[1:]))))
     rows = as_rows(y)
 
-    def fill(results: Any, start: Array) -> tuple[Any, None]:
+    def fill(results: Any, start: Any) -> tuple[Any, None]:
         chunk = batched(jax.lax.dynamic_slice_in_dim(rows, start, _CHUNK))
         place = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(place, results, chunk), None
 
     shapes = jax.eval_shape(batched, rows[:_CHUNK])
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(y), *leaf.shape[1:]), leaf.dtype), shapes)
-    return jax.lax.scan(fill, blank, np.arange(0, len(y), _CHUNK, np.uint32))[0]
+    return jax.lax.scan(fill, blank, np.arange(0, len(y), _CHUNK, dtype=np.uint32))[0]
 
 
 def as_rows(y: Float[Array, "trials N m"]) -> Float[Array, "trials values"]:

@@ -24,7 +24,7 @@ from covest_jax.recursions.settling import STRETCH, scan_until_settled
 
 def predicted(system: System, carried: Matrix, first: Bool[Array, ""] | None) -> Matrix:
     """From Φ D. The `first` step ignores that, and gives the prior."""
-    moved = ((system.transition @ carried.T).mirror() + system.process_noise).mirror()
+    moved = system.process_noise.plus_product(system.transition, carried.T).mirror()
     return moved if first is None else select(first, system.initial_variance, moved)
 
 

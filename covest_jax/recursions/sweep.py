@@ -42,7 +42,7 @@ def _repeat(count: int, body: Callable[[UInt[Array, ""], Carry], Carry], start: 
     return jax.lax.while_loop(
         lambda both: both[0] < count,
         lambda both: (both[0] + 1, body(*both)),
-        (np.uint32(0), start),
+        (jnp.uint32(0), start),
     )[1]
 
 

@@ -59,7 +59,7 @@ def test_a_gap_that_would_overflow_spoils_no_gradient_unless_it_occurs():
     assert_close(jax.jit(jax.grad(settled))(1.0), 1 + 1 / np.sqrt(2), 1e-9)
 
 
-@pytest.mark.parametrize("size", [1, 3, 13])
+@pytest.mark.parametrize("size", [1, 2, 3, 13])
 def test_the_inverse_pivots(size):
     matrix = np.random.default_rng(0).normal(size=(size, size))
     matrix[0, 0] *= size == 1

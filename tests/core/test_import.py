@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from covest_jax._xla import allow_larger_fused_loops
+from covest_jax._xla import allow_larger_fused_loops, compiler_options
 
 OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
@@ -32,3 +32,21 @@ def test_the_users_xla_flags_are_kept(monkeypatch, before, keep, after):
     monkeypatch.setenv("COVEST_KEEP_XLA_FLAGS", keep)
     allow_larger_fused_loops()
     assert os.environ["XLA_FLAGS"] == after
+
+
+def test_compiler_options_yield_to_the_user_and_to_a_jax_that_may_lack_them(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
+    assert compiler_options((0, 10, 1)) == {"xla_cpu_prefer_vector_width": 512}
+    assert compiler_options((1, 0, 0)) == {}
+    monkeypatch.setenv("COVEST_KEEP_XLA_FLAGS", "1")
+    assert compiler_options((0, 10, 1)) == {}
+
+
+def test_the_first_use_may_be_inside_jit():
+    script = (
+        "import jax, covest_jax as cj;"
+        "print(jax.jit(lambda t: cj.kernels.Constant(variance=3.0)(t, t))(1.0));"
+        "from covest_jax.core.compiling import is_top_level; print(is_top_level())"
+    )
+    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
+    assert run.stdout.split() == ["3.0", "True"]

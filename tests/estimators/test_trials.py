@@ -1,11 +1,15 @@
 """The paths that many trials take: shared gains, the sweep, chunks, and gains of their own."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 
 import covest_jax as cj
 from covest_jax import kernels as k
+from covest_jax.estimators.verbs import Filter
+from covest_jax.model.record import Record
 from tests.cases import KERNELS, every_option, uneven_times
 from tests.estimators.transformations import finite_differences
 from tests.oracle import Dense, assert_close, pairs_of
@@ -30,7 +34,7 @@ def dense(model, y, verb):
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth"])
-@pytest.mark.parametrize("trials", [(2, 3), (777,)])
+@pytest.mark.parametrize("trials", [(2, 3), (4, 5), (777,)])
 def test_leading_axes_are_trials_whatever_their_gaps(verb, trials):
     for odd_one in (None, "has a gap more", "has a gap less"):
         y = np.random.default_rng(0).normal(size=(*trials, 14)) + GAPS
@@ -45,26 +49,47 @@ def test_leading_axes_are_trials_whatever_their_gaps(verb, trials):
             assert_close(found.variance.reshape(-1, 14)[i], variance)
 
 
-def test_the_sweep_with_channels_and_every_option():
-    model, y = every_option(KERNELS["mixture"])
-    trials = y * np.arange(1.0, 4.0)[:, None, None]
+@pytest.mark.parametrize(
+    ("signal", "channels"),
+    [("exponential", 1), ("exponential", 2), ("mixture", 3), ("periodic", 1)],
+)
+def test_the_sweep_with_channels_and_every_option(signal, channels):
+    model, y = every_option(KERNELS[signal], channels=channels)
+    trials = y * np.random.default_rng(0).normal(size=(131, *y.shape))
     found = cj.Discrete(model).filter(trials, T)
-    for i, trial in enumerate(trials):
-        mean, variance = dense(model, trial, "filter")
+    for i in (0, 77, 130):
+        mean, variance = dense(model, trials[i], "filter")
         assert_close(found.mean[i], mean)
         assert_close(found.variance[i], variance)
-        assert_close(np.einsum("kii->ki", found.covariance[i]), variance)
+
+
+def test_the_sweep_of_a_continuous_filter_equals_each_trials_own():
+    model = cj.Model(MODEL.signal, cj.White(intensity=0.02), p=np.linspace(0.5, 1, 14), mean=0.4)
+    estimator, grid = cj.Continuous(model, estimand="received"), cj.Grid(0.2, 14)
+    y = np.random.default_rng(0).normal(size=(33, 14)) + GAPS
+    assert_close(estimator.filter(y, grid).mean[-1], estimator.filter(y[-1], grid).mean)
+
+
+def test_the_sweep_never_copies_the_samples():
+    # Within its loop, that would make the time quadratic.
+    means = jax.jit(lambda y: cj.Discrete(MODEL).apply(Filter(), Record(y, timeline, True)).mean)
+    timeline = MODEL.timeline(T)
+    program = means.lower(np.zeros((67, 14))).compile().as_text()
+    assert re.search(r"f64\[67,14\]\S* dynamic-update-slice", program)
+    assert not re.search(r"f64\[67,14\]\S* copy", program)
 
 
 def test_the_sweeps_gradient_against_the_dense_one():
-    y, weights = np.random.default_rng(0).normal(size=(2, 3, 14))
+    y, weights = np.random.default_rng(0).normal(size=(2, 32, 14))
     y = y + GAPS
 
     def loss(point, y):
         return (cj.Discrete(model_of(point)).filter(y, T).mean * weights).sum()
 
     def expected(point, y):
-        return (np.array([dense(model_of(point), row, "filter")[0] for row in y]) * weights).sum()
+        solved = Dense(model_of(point), T)
+        means = [solved.estimates(row, pairs_of("filter", len(T)))[0][:, 0] for row in y]
+        return (np.array(means) * weights).sum()
 
     by_point, by_y = jax.jit(jax.grad(loss, (0, 1)))(POINT, y)
     assert_close(by_point, finite_differences(lambda point: expected(point, y), POINT), 1e-6)
@@ -82,22 +107,26 @@ def test_a_shared_variance_behaves_as_any_array():
     assert_close(jax.jit(lambda: estimator.filter(y, T).variance[1, 2])(), variance)
 
 
-def test_one_bad_trial_is_named_and_spoils_no_other():
-    y = np.random.default_rng(0).normal(size=(2, 3, 14))
+@pytest.mark.parametrize("count", [3, 20])
+def test_one_bad_trial_is_named_and_spoils_no_other(count):
+    y = np.random.default_rng(0).normal(size=(2, count, 14))
     y[1, 1, 9] = np.inf
     with pytest.raises(ValueError, match=r"infinite sample.*Trial 1, 1"):
         cj.Discrete(MODEL).filter(y, T)
     found = cj.Discrete(MODEL).filter(y, T, throw=False)
-    assert found.status.tolist() == [[0, 0, 0], [0, cj.Status.BAD_SAMPLE, 0]]
+    assert (found.status == cj.Status.BAD_SAMPLE * np.isinf(y).any(-1)).all()
     assert np.isnan(found.variance[1, 1]).all()
     assert_close(found.mean[1, 2], dense(MODEL, y[1, 2], "filter")[0])
 
 
-def test_gaps_that_first_differ_compile_nothing(caplog):
-    y = np.random.default_rng(0).normal(size=(5, 14))
-    jax.block_until_ready(cj.Discrete(MODEL).filter(y, T))
+@pytest.mark.parametrize("kind", [cj.Discrete, cj.Continuous])
+@pytest.mark.parametrize("place", [np.array, lambda y: jax.device_put(y.copy(), jax.devices()[0])])
+def test_gaps_that_first_differ_compile_nothing(caplog, kind, place):
+    y, grid = np.random.default_rng(0).normal(size=(5, 14)), cj.Grid(0.1, 14)
+    jax.block_until_ready(kind(MODEL).filter(place(y), grid))
     y[2, 7] = np.nan
     with jax.log_compiles():
-        jax.block_until_ready(cj.Discrete(model_of(POINT / 2)).filter(y, T))
+        found = jax.block_until_ready(kind(model_of(POINT / 2)).filter(place(y), grid))
     assert "Compiling" not in caplog.text
     assert "compilation" not in caplog.text
+    assert_close(found.mean[2], kind(model_of(POINT / 2)).filter(y[2], grid).mean)

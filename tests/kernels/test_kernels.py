@@ -96,3 +96,15 @@ def test_a_user_adds_a_kernel_with_one_small_class():
 def test_expressions_print_as_they_are_written():
     kernel = np.float64(2) * (k.Wiener() + k.Constant(3.0))
     assert repr(kernel) == "2 * (Wiener(intensity=1, origin=0.0) + Constant(variance=3))"
+
+
+@pytest.mark.parametrize("turns", [0.0, 0.25, 0.5, 0.5 + 1e-9, 1.0, 1234.5])
+def test_a_damped_cosine_and_its_derivatives_at_any_phase(turns):
+    def at(period):
+        return k.DampedCosine(variance=1.0, scale=1e300, period=period)(turns, 0.0)
+
+    angle = 2 * np.pi * turns
+    found = at(1.0), jax.grad(at)(1.0), jax.hessian(at)(1.0)
+    cosine, sine = np.cos(angle), np.sin(angle)
+    expected = cosine, angle * sine, -(angle**2) * cosine - 2 * angle * sine
+    np.testing.assert_allclose(found, expected, rtol=1e-14, atol=1e-14 * (1 + angle**2))
