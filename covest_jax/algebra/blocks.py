@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.algebra.matrices import Dense, Entries, Matrix, contract, total
+from covest_jax.algebra.matrices import Dense, Entries, Matrix, contract, multiply, total
 from covest_jax.core.arrays import Values
 
 
@@ -68,9 +68,11 @@ class BlockDiagonal(Matrix):
     def __matmul__(self, other: Matrix) -> Matrix:
         right, pieces = other.array(), []
         columns = right.shape[-1]
+        # Repeating a vector's entries costs little, and its sum would be slow under `vmap`.
+        times = multiply if columns == 1 else contract
         for run, (start, stop) in zip(self.runs, self._spans(), strict=True):
             rows = right[..., start:stop, :]
-            product = contract(run, rows.reshape(*rows.shape[:-2], *run.shape[-3:-1], columns))
+            product = times(run, rows.reshape(*rows.shape[:-2], *run.shape[-3:-1], columns))
             pieces.append(product.reshape(*product.shape[:-3], stop - start, columns))
         leading = np.broadcast_shapes(*(piece.shape[:-2] for piece in pieces))
         pieces = [jnp.broadcast_to(piece, leading + piece.shape[-2:]) for piece in pieces]

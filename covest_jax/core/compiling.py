@@ -22,7 +22,6 @@ Result = TypeVar("Result")
 _TRACED = (jax.Array, np.ndarray, np.generic, float)
 with ThreadPoolExecutor(1) as _fresh:  # a first use inside `jit` imports this module there
     _TOP_LEVEL = _fresh.submit(get_opaque_trace_state).result()
-_OPTIONS = compiler_options(jax.__version_info__)
 _listener = contextvars.ContextVar[tuple[Any, Any]]("listener", default=(None, None))
 
 
@@ -46,7 +45,9 @@ def _split(arguments: Any) -> tuple[list[Any], Any]:
 class compiled(Generic[Arguments, Result]):
     """Like `equinox.filter_jit` for a function that returns arrays, with less overhead."""
 
-    def __init__(self, function: Callable[Arguments, Result]) -> None:
+    def __init__(
+        self, function: Callable[Arguments, Result], xla: dict[str, Any] | None = None
+    ) -> None:
         def flat(traced: list[Any], static: Any) -> Result:
             structure, others = static
             pairs = zip(traced, others, strict=True)
@@ -60,7 +61,7 @@ class compiled(Generic[Arguments, Result]):
         functools.update_wrapper(self, function)
         flat.__name__ = function.__name__  # for profiles
         self._nested = jax.jit(flat, static_argnums=1)  # which may have no options
-        self._outermost = jax.jit(flat, static_argnums=1, compiler_options=_OPTIONS)
+        self._outermost = jax.jit(flat, static_argnums=1, compiler_options=xla)
 
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         jitted = self._outermost if is_top_level() else self._nested
@@ -86,6 +87,11 @@ class compiled(Generic[Arguments, Result]):
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(_listener.reset, _listener.set((self, when_traced)))
             return self(*arguments, **options)
+
+
+def tuned(function: Callable[Arguments, Result]) -> compiled[Arguments, Result]:
+    """With the options that suit recursions. They would slow the drawing of random numbers."""
+    return compiled(function, compiler_options(jax.__version_info__))
 
 
 def is_top_level() -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.algebra import Matrix, take
-from covest_jax.core.compiling import compiled, is_top_level
+from covest_jax.core.compiling import compiled, is_top_level, tuned
 from covest_jax.core.faults import Check, Faults, void
 from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
@@ -66,7 +66,7 @@ def _scheduled(
     return schedule, y, lambda samples: screen(samples[verb.places[:length]]) + more
 
 
-@compiled
+@tuned
 def _estimate(
     estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool, coefficients: Any = None
 ) -> tuple[Estimate, Faults]:
@@ -79,7 +79,7 @@ def _estimate(
     return (result if throw else void(result, faults.index > 0)), faults
 
 
-@compiled
+@tuned
 def _estimate_together(
     estimator: "Estimator", record: Record, verb: verbs.Verb, _variant: Any
 ) -> tuple[dict[str, Array], dict[str, Array], Faults, Any]:
@@ -128,7 +128,7 @@ def _over_samples(
     return value, faults
 
 
-@compiled
+@tuned
 def log_likelihood(
     estimator: "Estimator", record: Record, throw: bool
 ) -> tuple[Float[Array, "*trials"], Faults]:

@@ -34,7 +34,7 @@ def worth_sweeping(gains: Gains, y: Float[Array, "trials N m"]) -> bool:
     """Each row of the matrices costs as much as one trial does."""
     trials, length, channels = y.shape
     stride = _stride(gains, channels)
-    return length >= stride and trials >= 4 * (stride * channels + gains.size)
+    return length >= stride and trials >= stride * channels + gains.size
 
 
 def _repeat(count: int, body: Callable[[UInt[Array, ""], Carry], Carry], start: Carry) -> Carry:
