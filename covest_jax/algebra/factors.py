@@ -65,8 +65,11 @@ def inverse(matrix: Matrix) -> Matrix:
     if size == 1:
         return matrix.map(jnp.reciprocal)
     if size == 2:
-        cofactors = jnp.flip(matrix.array()) * np.array([[1, -1], [-1, 1]])
-        return Dense(cofactors.T / (matrix.array()[0] * cofactors[0]).sum())
+        # Rows of unit size keep the determinant in range.
+        sizes = jax.lax.stop_gradient(abs(matrix.array()).sum(1))
+        scaled = matrix.array() / sizes[:, None]
+        cofactors = jnp.flip(scaled) * np.array([[1, -1], [-1, 1]])
+        return Dense(cofactors.T / ((scaled[0] * cofactors[0]).sum() * sizes))
     if size > _LARGEST_ELIMINATED:
         return Dense(jnp.linalg.inv(matrix.array()))
     row, column = jnp.arange(size)[:, None], jnp.arange(2 * size)

@@ -116,7 +116,7 @@ def constant_steps(
     equations: Callable[[Bool[Array, " m"]], Equations],
     duration: Scalar,
     channels: int,
-    present: Bool[Array, "N m"] | None,
+    present: Bool[Array, "*trials N m"] | None,
 ) -> Steps:
     """`equations` gives those of a step from the channels that it has.
 
@@ -126,7 +126,7 @@ def constant_steps(
     patterns: Any = np.array(list(itertools.product((False, True), repeat=channels)))
     now = equations(jnp.asarray(patterns[-1]))
     if present is not None:
-        occurs = [eqxi.unvmap_any((present == pattern).all(1).any()) for pattern in patterns[:-1]]
+        occurs = [eqxi.unvmap_any((present == pattern).all(-1).any()) for pattern in patterns[:-1]]
         patterns = patterns | ~jnp.stack([*occurs, True])[:, None]
     passages = jax.vmap(lambda pattern: _passage(equations(pattern), duration))(patterns)
     shared = now.variance, now.output, now.offset[:, None], now.mean[:, None]

@@ -4,8 +4,8 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar, dataclass_transform
 
 import jax
@@ -20,8 +20,8 @@ Result = TypeVar("Result")
 
 # Python floats are traced too, so that a new value never recompiles.
 _TRACED = (jax.Array, np.ndarray, np.generic, float)
-with ThreadPoolExecutor(1) as _fresh:  # a first use inside `jit` imports this module there
-    _TOP_LEVEL = _fresh.submit(get_opaque_trace_state).result()
+with jax.core.eval_context():  # a first use inside `jit` imports this module there
+    _TOP_LEVEL = get_opaque_trace_state()
 _listener = contextvars.ContextVar[tuple[Any, Any]]("listener", default=(None, None))
 
 
@@ -53,14 +53,15 @@ class compiled(Generic[Arguments, Result]):
             pairs = zip(traced, others, strict=True)
             leaves = [other if leaf is None else leaf for leaf, other in pairs]
             arguments, options = jax.tree.unflatten(structure, leaves)
-            result, (watched, when_traced) = function(*arguments, **options), _listener.get()
+            result = function(*arguments, **options)
+            watched, when_traced = _listener.get()
             if watched is self and is_traced(result):
                 when_traced(result)
             return result
 
         functools.update_wrapper(self, function)
         flat.__name__ = function.__name__  # for profiles
-        self._nested = jax.jit(flat, static_argnums=1)  # which may have no options
+        self._nested = jax.jit(flat, static_argnums=1)  # JAX refuses options there
         self._outermost = jax.jit(flat, static_argnums=1, compiler_options=xla)
 
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
@@ -81,8 +82,10 @@ class compiled(Generic[Arguments, Result]):
 
         def when_traced(result: Result) -> None:
             blank = jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), result)
-            lowered = sequel(blank)
-            cleanup.enter_context(ThreadPoolExecutor(1)).submit(lowered.compile)
+            beside = threading.Thread(target=sequel(blank).compile)
+            with contextlib.suppress(RuntimeError):  # Python starts no thread while it exits
+                beside.start()
+                cleanup.callback(beside.join)
 
         with contextlib.ExitStack() as cleanup:
             cleanup.callback(_listener.reset, _listener.set((self, when_traced)))

@@ -97,6 +97,10 @@ class Faults:
         kinds = tuple((check.status, check.message) for check in checks)
         return Faults(index, jax.lax.stop_gradient(detail), kinds)
 
+    @staticmethod
+    def none() -> "Faults":
+        return Faults(np.zeros((), np.int32), np.zeros(2), ())  # type: ignore[arg-type]
+
     @property
     def status(self) -> Int[Array, "*trials"]:
         codes = [Status.OK, *(status for status, _ in self.kinds)]

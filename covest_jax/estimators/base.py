@@ -16,7 +16,7 @@ from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.core.times import Timeline, as_numbers, as_timeline, interleave, query_rounding
 from covest_jax.estimators import execution, verbs
 from covest_jax.estimators.results import Estimate
-from covest_jax.estimators.trials import Finish, Plan, Presence, Samples, Sweeping
+from covest_jax.estimators.trials import Finish, Plan, Presence, Presences, Samples, Sweeping
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record, is_batch
 from covest_jax.model.system import (
@@ -224,14 +224,17 @@ class Estimator(Parameterized):
         """Whether trials with gains of their own are faster side by side than in turn."""
         return has_few_states(self.model, schedule)
 
-    def _coefficients(self, schedule: Schedule, verb: verbs.Verb) -> Any:
-        """What `_gains` needs whatever the gaps, and takes from the schedule if it is there."""
+    def _coefficients(self, schedule: Schedule, verb: verbs.Verb, present: Presences) -> Any:
+        """What the gains of all trials need, which `_gains` takes from the schedule if it can.
+
+        `present` covers every trial. It is `None` where no derivative will be taken.
+        """
         return discrete_system(self.model, schedule, of_samples=verb.of_samples)
 
     def _gains(
         self, schedule: Schedule, present: Presence, verb: verbs.Verb
     ) -> tuple[Gains, list[Check]]:
-        system = schedule.coefficients or self._coefficients(schedule, verb)
+        system = schedule.coefficients or self._coefficients(schedule, verb, present)
         return kalman_gains(system, present, schedule.resumption, self._parallel)
 
     def _forward(
@@ -276,8 +279,12 @@ class Estimator(Parameterized):
         return plan
 
     def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
+        def total(links: KalmanLink, innovations: Matrix) -> Array:
+            return likelihood.log_density(links.precision, innovations).sum()
+
+        if is_batch(self.model, record) or self._parallel:
+            return self._innovation_plan(schedule, total)
         system = discrete_system(self.model, schedule)
-        many = is_batch(self.model, record)
 
         def for_one(present: Presence) -> Finish:
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
@@ -288,16 +295,14 @@ class Estimator(Parameterized):
 
             return finish
 
-        def total(links: KalmanLink, innovations: Matrix) -> Array:
-            return likelihood.log_density(links.precision, innovations).sum()
-
-        return self._innovation_plan(schedule, total) if many or self._parallel else for_one
+        return for_one
 
     def _innovation_plan(
         self, schedule: Schedule, read: Callable[[KalmanLink, Matrix], Array]
     ) -> Plan:
+        system = discrete_system(self.model, schedule)
+
         def plan(present: Presence) -> Finish:
-            system = discrete_system(self.model, schedule)
             gains, checks = kalman_gains(system, present, None, self._parallel)
 
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:

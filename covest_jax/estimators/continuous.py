@@ -22,7 +22,7 @@ from covest_jax.core.faults import Check, Status, raise_known
 from covest_jax.core.times import Clock, Grid, Timeline, as_timeline, clock_of
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
-from covest_jax.estimators.trials import Presence
+from covest_jax.estimators.trials import Presence, Presences
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
 from covest_jax.kernels.rates import rates_of
@@ -157,7 +157,7 @@ class ContinuousTime(Estimator):
         return take(rates, 0), steady
 
     def _coefficients(
-        self, schedule: Schedule, verb: verbs.Verb, present: Presence | None = None
+        self, schedule: Schedule, verb: verbs.Verb, present: Presences
     ) -> Steps | None:
         """Those of the closed form, if there is one."""
         if not self._has_closed_form(schedule):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from covest_jax.core.faults import Check
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
-from covest_jax.estimators.trials import Plan, Samples
+from covest_jax.estimators.trials import Plan, Presences, Samples
+from covest_jax.kernels.block import Block
 from covest_jax.model.record import Record
 from covest_jax.model.system import Schedule, joint_block, system_of
 from covest_jax.recursions.forward import Filtered
@@ -35,11 +36,16 @@ class Detector(Estimator):
         # Its gains depend on the samples, so trials have nothing to share.
         return self, Record(record.y, record.timeline, False)
 
+    def _coefficients(self, schedule: Schedule, verb: verbs.Verb, present: Presences) -> Block:
+        return self._joint(schedule)
+
+    def _joint(self, schedule: Schedule) -> Block:
+        return schedule.coefficients or joint_block(self.model, schedule.clock, schedule.steps)
+
     def _detect(
         self, schedule: Schedule, y: Samples, of_samples: bool
     ) -> tuple[Detection, list[Check]]:
-        model, sampling = self.model, schedule.sampling
-        joint = joint_block(model, schedule.clock, schedule.steps)
+        model, sampling, joint = self.model, schedule.sampling, self._joint(schedule)
         expected, yes, no = (
             system_of(
                 model, joint, sampling._replace(p=p), of_samples=of_samples, dropout_noise=False
@@ -69,6 +75,8 @@ class Detector(Estimator):
         return lambda _: finish
 
     def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
+        schedule = schedule._replace(coefficients=self._joint(schedule))
+
         def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
             detection, checks = self._detect(schedule, y, False)
             return detection.log_likelihood, None, checks

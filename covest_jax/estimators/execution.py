@@ -71,6 +71,8 @@ def _estimate(
     estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool, coefficients: Any = None
 ) -> tuple[Estimate, Faults]:
     schedule, y, screen = _scheduled(estimator, record, verb)
+    if coefficients is None:
+        coefficients = estimator._coefficients(schedule, verb, ~jnp.isnan(y))
     schedule = schedule._replace(coefficients=coefficients)
     plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
     abreast = functools.partial(estimator._runs_abreast, schedule)
@@ -82,16 +84,17 @@ def _estimate(
 @tuned
 def _estimate_together(
     estimator: "Estimator", record: Record, verb: verbs.Verb, _variant: Any
-) -> tuple[dict[str, Array], dict[str, Array], Faults, Any]:
+) -> tuple[dict[str, Array], dict[str, Array], Any]:
     """Also the coefficients, which `_estimate` then need not compile again.
 
     `_variant` holds what else `_estimate` is compiled for, so that both are new together.
     """
     schedule, y, screen = _scheduled(estimator, record, verb)
-    schedule = schedule._replace(coefficients=estimator._coefficients(schedule, verb))
+    schedule = schedule._replace(coefficients=estimator._coefficients(schedule, verb, None))
     plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
     own, errors, faults = run_together(plan, y, screen)
-    return own | {"status": faults.status}, errors, faults, schedule.coefficients
+    # Only a status of 0 is kept. `_estimate` describes any fault.
+    return own | {"status": faults.index}, errors, schedule.coefficients
 
 
 def estimate(
@@ -107,14 +110,14 @@ def estimate(
         return estimator, dataclasses.replace(record, same_gaps=False), verb, throw, coefficients
 
     # Both paths compile in the first call, so that no later data compile anything.
-    variant = throw, getattr(record.y, "committed", False)
-    own, errors, faults, coefficients = _estimate_together.with_sequel(
+    variant = throw, getattr(record.y, "committed", False) and record.y.sharding
+    own, errors, coefficients = _estimate_together.with_sequel(
         lambda blank: _estimate.lower(*apart(blank[-1])), *task, variant
     )
     result = Estimate.sharing(errors, **own)
-    if np.asarray(faults.index).any():
+    if np.asarray(result.status).any():
         return _estimate(*apart(jax.device_get(coefficients)))
-    return result, faults
+    return result, Faults.none()
 
 
 def _over_samples(

@@ -15,7 +15,7 @@ from covest_jax.core.parameters import parameter
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.modes import Modes, mode_system
-from covest_jax.estimators.trials import Finish, Plan, Presence, Samples
+from covest_jax.estimators.trials import Finish, Plan, Presence, Presences, Samples
 from covest_jax.kernels import Kernel, Product, Scaled, Separable, Sum
 from covest_jax.model.record import Record
 from covest_jax.model.system import Schedule, System, discrete_system
@@ -114,7 +114,9 @@ class Field(Estimator):
     def _runs_abreast(self, schedule: Schedule) -> bool:
         return False
 
-    def _coefficients(self, schedule: Schedule, verb: verbs.Verb) -> System | None:
+    def _coefficients(
+        self, schedule: Schedule, verb: verbs.Verb, present: Presences
+    ) -> System | None:
         return None if self.split else self._joint_system(schedule, verb)
 
     def _gains(

@@ -14,6 +14,7 @@ from covest_jax.recursions.layout import held_to, map_trials
 
 Samples: TypeAlias = Float[Array, "N m"]
 Presence: TypeAlias = Bool[Array, "N m"]
+Presences: TypeAlias = Bool[Array, "*trials N m"] | None
 # Given which samples exist, a plan does all it can without their values. It returns the
 # function that finishes one trial: a result of its own, one that such trials share, checks.
 Finish: TypeAlias = Callable[[Samples], tuple[Any, Any, list[Check]]]

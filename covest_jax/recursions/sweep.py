@@ -25,9 +25,13 @@ Swept = tuple[Float[Array, "trials N d"], Float[Array, " trials"]]
 
 
 def _stride(gains: Gains, channels: int) -> int:
-    """How many steps make one matrix, whose width then suits the vector registers."""
-    width = 4 * math.ceil((gains.size + max(gains.size, 5)) / 4)
-    return math.ceil((width - gains.size) / max(channels, gains.output.shape[0]))
+    """How many steps make one matrix.
+
+    Their samples are at least as many as the states, and at least five. Together the two
+    fill whole vectors of four.
+    """
+    together = 4 * math.ceil((gains.size + max(gains.size, 5)) / 4)
+    return math.ceil((together - gains.size) / max(channels, gains.output.shape[0]))
 
 
 def worth_sweeping(gains: Gains, y: Float[Array, "trials N m"]) -> bool:
@@ -81,6 +85,7 @@ def _matrices(gains: Gains, length: int, channels: int) -> Float[Array, "strides
 
 @eqx.filter_custom_jvp
 def sweep(gains: Gains, y: Float[Array, "trials N m"], present: Bool[Array, "N m"]) -> Swept:
+    """A few trials at a time take their strides along their own rows."""
     (trials, length, channels), outputs, size = y.shape, gains.output.shape[0], gains.size
     matrices, stride = _matrices(gains, length, channels), _stride(gains, channels)
     offset = jnp.broadcast_to(gains.links.offset.array()[..., 0], present.shape)

@@ -1,6 +1,9 @@
-"""How time and memory grow with the length and with the number of states."""
+"""How time and memory grow with the length, the states and the way of batching."""
 
 import argparse
+import functools
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -85,10 +88,36 @@ def by_states(length: int = 5000) -> None:
     print_table(["States", *cases], rows)
 
 
+def by_batching() -> None:
+    y = jnp.asarray(np.random.default_rng(0).normal(size=(10_000, 1000)))
+    estimator = cj.Discrete(cj.Model(kernels.Matern32(), cj.White(0.05)))
+
+    def means(y: jax.Array) -> jax.Array:
+        return estimator.filter(y).mean
+
+    ways = {
+        "Leading axis": (means, y),
+        "Under `jit`": (jax.jit(means), y),
+        "Under `jit` and `vmap`": (jax.jit(jax.vmap(means)), y),
+        "Each with its own gaps": (means, jnp.where(y > 1.5, jnp.nan, y)),
+    }
+    rounds = [[timed(functools.partial(*way))[0] for way in ways.values()] for _ in range(6)]
+    print("The filter's means for 10,000 trials of 1,000 steps.")
+    print_table(list(ways), [[f"{seconds * 1e3:.0f} ms" for seconds in np.median(rounds[1:], 0)]])
+
+
+def command_line() -> None:
+    command = [sys.executable, "-m", "covest_jax", "--help"]
+    ask = functools.partial(subprocess.run, command, check=True, capture_output=True)
+    print(f"`covest --help` answers in {np.median([timed(ask)[0] for _ in range(5)]):.2f} s.")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--longest", type=int, default=10_000_000, help="0 skips the lengths")
     longest = parser.parse_args().longest
+    command_line()
+    by_batching()
     by_states()
     if longest:
         by_length(longest)

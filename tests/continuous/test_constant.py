@@ -60,7 +60,8 @@ def test_a_gap_that_would_overflow_spoils_no_gradient_unless_it_occurs():
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 13])
-def test_the_inverse_pivots(size):
-    matrix = np.random.default_rng(0).normal(size=(size, size))
+@pytest.mark.parametrize("unit", [1.0, 1e200])
+def test_the_inverse_pivots(size, unit):
+    matrix = unit * np.random.default_rng(0).normal(size=(size, size))
     matrix[0, 0] *= size == 1
     assert_close(inverse(Dense(matrix)).array(), scipy.linalg.inv(matrix), 1e-12)

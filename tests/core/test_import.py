@@ -50,3 +50,13 @@ def test_the_first_use_may_be_inside_jit():
     )
     run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
     assert run.stdout.split() == ["3.0", "True"]
+
+
+def test_a_batch_runs_while_python_exits():
+    script = (
+        "import atexit, numpy as np, covest_jax as cj;"
+        "estimator = cj.Discrete(cj.Model(cj.kernels.Constant(1.0), cj.White(1.0)));"
+        "atexit.register(lambda: print(estimator.filter(np.ones((2, 3))).mean[1, 0].round(3)))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
+    assert run.stdout.split() == ["0.5"]
