@@ -29,6 +29,7 @@ from covest_jax.recursions.forward import Filtered, Gains, run_forward, sample_c
 from covest_jax.recursions.layout import on_cpu
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.riccati import kalman_gains
+from covest_jax.recursions.smoothing import Moments
 from covest_jax.recursions.sweep import sweep, worth_sweeping
 
 _PLAIN_VERBS = {"filter": verbs.Filter(), "smooth": verbs.Smooth()}
@@ -262,7 +263,7 @@ class Estimator(Parameterized):
 
             def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
                 filtered, sample_checks = run_forward(gains, y)
-                return *self._moments(verb, filtered, entries), checks + sample_checks
+                return *self._moments(verb, verb(filtered), entries), checks + sample_checks
 
             def many(y: Array) -> tuple[Any, list[Check]]:
                 means, last = sweep(gains, y, present)
@@ -277,6 +278,10 @@ class Estimator(Parameterized):
             )
 
         return plan
+
+    def _lone_finish(self, schedule: Schedule, verb: verbs.Verb) -> Finish | None:
+        """A shorter way than `_plan`, if there is one, for a trial that shares no gains."""
+        return None
 
     def _likelihood_plan(self, schedule: Schedule, record: Record) -> Plan:
         def total(links: KalmanLink, innovations: Matrix) -> Array:
@@ -316,10 +321,10 @@ class Estimator(Parameterized):
     def _is_vector(self, verb: verbs.Verb) -> bool:
         return bool(self.model.sample_shape if verb.of_samples else self.model.signal.shape)
 
-    def _moments(self, verb: verbs.Verb, filtered: Filtered, entries: int) -> tuple[Any, Any]:
+    def _moments(self, verb: verbs.Verb, moments: Moments, entries: int) -> tuple[Any, Any]:
         """The mean, and the variance with the covariance, shaped as users get them."""
         mean, covariance = (
-            jnp.broadcast_to(matrix.array(), (entries, *matrix.shape)) for matrix in verb(filtered)
+            jnp.broadcast_to(matrix.array(), (entries, *matrix.shape)) for matrix in moments
         )
         # Rounding can leave the variance of a perfectly known value just below zero.
         on_diagonal = np.eye(mean.shape[-2], dtype=bool)

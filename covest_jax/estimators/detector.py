@@ -66,7 +66,7 @@ class Detector(Estimator):
     def _plan(self, schedule: Schedule, verb: verbs.Verb, entries: int) -> Plan:
         def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
             detection, checks = self._detect(schedule, y, verb.of_samples)
-            own, errors = self._moments(verb, detection.filtered, entries)
+            own, errors = self._moments(verb, verb(detection.filtered), entries)
             presence = jnp.broadcast_to(detection.presence, (len(y),))
             if isinstance(verb, verbs.Predict):
                 presence = presence[verb.places[: len(y) - verb.count]]

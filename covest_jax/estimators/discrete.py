@@ -1,8 +1,15 @@
 """The least-squares estimator from samples."""
 
+from typing import Any
+
 import equinox as eqx
 
+from covest_jax.core.faults import Check
+from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.trials import Finish, Samples
+from covest_jax.model.system import Schedule
+from covest_jax.recursions.riccati import filter_alone
 
 
 class Discrete(Estimator):
@@ -20,3 +27,14 @@ class Discrete(Estimator):
     @property
     def _parallel(self) -> bool:
         return self.parallel
+
+    def _lone_finish(self, schedule: Schedule, verb: verbs.Verb) -> Finish | None:
+        system = schedule.coefficients
+        if self.parallel or not system.form.unrolled or not isinstance(verb, verbs.Filter):
+            return None
+
+        def finish(y: Samples) -> tuple[Any, Any, list[Check]]:
+            moments, checks = filter_alone(system, y)
+            return *self._moments(verb, moments, len(y)), checks
+
+        return finish

@@ -1,6 +1,5 @@
 """The compiled functions behind an estimator's methods. Each returns a result and its faults."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.algebra import Matrix, take
+from covest_jax.algebra import SLOW_TURNS, Matrix, take
 from covest_jax.core.compiling import compiled, is_top_level, tuned
 from covest_jax.core.faults import Check, Faults, void
 from covest_jax.core.parameters import parameter_checks
@@ -66,34 +65,54 @@ def _scheduled(
     return schedule, y, lambda samples: screen(samples[verb.places[:length]]) + more
 
 
-@tuned
-def _estimate(
-    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool, coefficients: Any = None
-) -> tuple[Estimate, Faults]:
-    schedule, y, screen = _scheduled(estimator, record, verb)
-    if coefficients is None:
-        coefficients = estimator._coefficients(schedule, verb, ~jnp.isnan(y))
-    schedule = schedule._replace(coefficients=coefficients)
-    plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
-    abreast = functools.partial(estimator._runs_abreast, schedule)
-    own, errors, faults = run_plan(plan, y, screen, record.same_gaps, abreast)
+def _concluded(own: Any, errors: Any, faults: Faults, throw: bool) -> tuple[Estimate, Faults]:
     result = Estimate(**own, **errors, status=faults.status)
     return (result if throw else void(result, faults.index > 0)), faults
+
+
+@tuned
+def _estimate(
+    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool
+) -> tuple[Estimate, Faults]:
+    schedule, y, screen = _scheduled(estimator, record, verb)
+    schedule = schedule._replace(
+        coefficients=estimator._coefficients(schedule, verb, ~jnp.isnan(y))
+    )
+    plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
+    abreast = functools.partial(estimator._runs_abreast, schedule)
+    return _concluded(*run_plan(plan, y, screen, record.same_gaps, abreast), throw)
+
+
+@tuned
+def _estimate_apart(
+    estimator: "Estimator", record: Record, verb: verbs.Verb, throw: bool, coefficients: Any
+) -> tuple[Estimate, Faults]:
+    """With gains for each trial. Every batch's first call compiles this, so it is kept small."""
+    schedule, y, screen = _scheduled(estimator, record, verb)
+    schedule = schedule._replace(coefficients=coefficients)
+    lone, entries = estimator._lone_finish(schedule, verb), verb.entries(len(record.timeline))
+    plan = (lambda _: lone) if lone else estimator._plan(schedule, verb, entries)
+
+    def abreast() -> bool:
+        # Where a loop's turns are cheap, one loop in turn is not much slower, and compiles sooner.
+        return (SLOW_TURNS or not lone) and estimator._runs_abreast(schedule)
+
+    return _concluded(*run_plan(plan, y, screen, False, abreast), throw)
 
 
 @tuned
 def _estimate_together(
     estimator: "Estimator", record: Record, verb: verbs.Verb, _variant: Any
 ) -> tuple[dict[str, Array], dict[str, Array], Any]:
-    """Also the coefficients, which `_estimate` then need not compile again.
+    """Also the coefficients, which `_estimate_apart` then need not compile again.
 
-    `_variant` holds what else `_estimate` is compiled for, so that both are new together.
+    `_variant` holds what else that is compiled for, so that both are new together.
     """
     schedule, y, screen = _scheduled(estimator, record, verb)
     schedule = schedule._replace(coefficients=estimator._coefficients(schedule, verb, None))
     plan = estimator._plan(schedule, verb, verb.entries(len(record.timeline)))
     own, errors, faults = run_together(plan, y, screen)
-    # Only a status of 0 is kept. `_estimate` describes any fault.
+    # Only a status of 0 is kept. `_estimate_apart` describes any fault.
     return own | {"status": faults.index}, errors, schedule.coefficients
 
 
@@ -105,18 +124,14 @@ def estimate(
     undecided = record.same_gaps is None and is_batch(estimator.model, record)
     if not undecided or not is_top_level() or jax.process_count() > 1:
         return _estimate(*task, throw)
-
-    def apart(coefficients: Any) -> tuple["Estimator", Record, verbs.Verb, bool, Any]:
-        return estimator, dataclasses.replace(record, same_gaps=False), verb, throw, coefficients
-
     # Both paths compile in the first call, so that no later data compile anything.
     variant = throw, getattr(record.y, "committed", False) and record.y.sharding
     own, errors, coefficients = _estimate_together.with_sequel(
-        lambda blank: _estimate.lower(*apart(blank[-1])), *task, variant
+        lambda blank: _estimate_apart.lower(*task, throw, blank[-1]), *task, variant
     )
     result = Estimate.sharing(errors, **own)
     if np.asarray(result.status).any():
-        return _estimate(*apart(jax.device_get(coefficients)))
+        return _estimate_apart(*task, throw, jax.device_get(coefficients))
     return result, Faults.none()
 
 

@@ -107,7 +107,7 @@ def _update(stream: Stream, record: Record, single: bool, throw: bool) -> tuple[
         resumption=Resumption(stream.riccati, stream.state, stream.started == 0)
     )
     filtered, own, more = estimator._forward(resumed, y)
-    means, errors = estimator._moments(verbs.Filter(), filtered, len(timeline))
+    means, errors = estimator._moments(verbs.Filter(), verbs.Filter()(filtered), len(timeline))
     fields, faults = means | errors | own, Faults.of(checks + more)
     fields = jax.tree.map(lambda leaf: leaf[0], fields) if single else fields
     time = jnp.stack([timeline.high, timeline.low, timeline.clock.elapsed[-1]])

@@ -10,13 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from covest_jax.algebra import Dense, Form, Matrix, over_times, scan, select, take, varies, whiten
 from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.faults import Check, Status
 from covest_jax.model.system import Resumption, System
-from covest_jax.recursions.forward import Gains
+from covest_jax.recursions.forward import Gains, sample_check
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.parallel import entering_covariances
 from covest_jax.recursions.settling import STRETCH, scan_until_settled
@@ -132,3 +132,21 @@ def kalman_gains(
     links = KalmanLink(system.transition, system.offset, whitener, H, gain, precision)
     gains = Gains(links, cross, system.output, system.mean, last, parallel)
     return gains, [*checks, breakdown_check(last.sum())]
+
+
+def filter_alone(
+    system: System, y: Float[Array, "N m"]
+) -> tuple[tuple[Matrix, Matrix], list[Check]]:
+    """The means and their covariances in one loop, for a trial that shares no gains."""
+
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (covariance, first, state), (now, sample) = carry, inputs
+        ahead = predicted(now, now.transition @ covariance, first)
+        covariance, link = updated(now, ahead, sample.map(lambda value: ~jnp.isnan(value)))
+        state = link.advance(state, sample.map(lambda v: jnp.where(jnp.isnan(v), 0, v)))[0]
+        error = (now.output @ error_cross(now, covariance)).symmetric()
+        return (covariance, jnp.asarray(False), state), (now.output @ state + now.mean, error)
+
+    start = *first_covariance(system, None), system.form.zeros(system.size, 1)
+    (last, _, state), moments = scan(step, start, (system, system.form(Dense(y[..., None]))))
+    return moments, [breakdown_check(last.sum()), sample_check(state.sum())]

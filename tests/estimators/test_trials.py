@@ -63,6 +63,17 @@ def test_the_sweep_with_channels_and_every_option(signal, channels):
         assert_close(found.variance[i], variance)
 
 
+@pytest.mark.parametrize("signal", ["exponential", "factors"])
+def test_gains_of_their_own_with_channels_and_every_option(signal):
+    model, y = every_option(KERNELS[signal])
+    trials = np.stack([y, y[::-1]])
+    found = cj.Discrete(model).filter(trials, T)
+    for i, trial in enumerate(trials):
+        mean, variance = dense(model, trial, "filter")
+        assert_close(found.mean[i], mean)
+        assert_close(found.variance[i], variance)
+
+
 def test_the_sweep_of_a_continuous_filter_equals_each_trials_own():
     model = cj.Model(MODEL.signal, cj.White(intensity=0.02), p=np.linspace(0.5, 1, 14), mean=0.4)
     estimator, grid = cj.Continuous(model, estimand="received"), cj.Grid(0.2, 14)
