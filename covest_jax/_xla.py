@@ -30,7 +30,7 @@ def allow_larger_fused_loops() -> None:
 def compiler_options(jax_version: tuple[int, ...]) -> dict[str, int]:
     """For the estimators' own programs. XLA refuses an option that it has dropped."""
     options = {
-        # Batches run a quarter faster, where the processor has such vectors.
+        # Batches run up to a quarter faster, where the processor has such vectors.
         "xla_cpu_prefer_vector_width": (512, (0, 13)),
         # The older emitters compile in two thirds of the time.
         "xla_cpu_use_fusion_emitters": (False, (0, 11)),

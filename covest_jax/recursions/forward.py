@@ -53,6 +53,14 @@ def as_samples(y: Float[Array, "N m"], form: Form) -> Matrix:
     return form(Dense(jnp.where(jnp.isnan(y), 0, y)[..., None]))
 
 
+def known_part(sample: Matrix) -> Matrix:
+    return sample.map(lambda value: jnp.where(jnp.isnan(value), 0, value))
+
+
+def presence_of(sample: Matrix) -> Matrix:
+    return sample.map(lambda value: ~jnp.isnan(value))
+
+
 def sample_check(last_state: Values) -> Check:
     """An infinite sample spoils every later state, so the last one tells."""
     message = (

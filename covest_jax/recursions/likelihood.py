@@ -17,7 +17,7 @@ from covest_jax.algebra import SLOW_TURNS, Dense, Matrix, scan, varies
 from covest_jax.core.arrays import Values
 from covest_jax.core.faults import Check
 from covest_jax.model.system import System
-from covest_jax.recursions.forward import sample_check
+from covest_jax.recursions.forward import known_part, presence_of, sample_check
 from covest_jax.recursions.riccati import breakdown_check, predicted, updated
 
 # The likelihood, and sums of the last covariance and state, which show any fault.
@@ -33,14 +33,6 @@ def log_density(precision: Matrix, innovations: Matrix) -> Values:
         return (jnp.where(counted, normalizer, 0) - d * e * e) / 2
 
     return precision.map(term, innovations).sum()
-
-
-def _known(sample: Matrix) -> Matrix:
-    return sample.map(lambda value: jnp.where(jnp.isnan(value), 0, value))
-
-
-def _present(sample: Matrix, mask: Matrix | None) -> Matrix:
-    return mask or sample.map(lambda value: ~jnp.isnan(value))
 
 
 def _inverse_power_of_two(value: Array) -> tuple[Array, Array]:
@@ -92,8 +84,8 @@ def _forward(
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         ((covariance, state, first), total, lost, product), (now, sample, mask) = carry, inputs
         carried = now.transition @ covariance
-        after, link = updated(now, predicted(now, carried, first), _present(sample, mask))
-        moved, innovation = link.advance(state, _known(sample))
+        after, link = updated(now, predicted(now, carried, first), mask or presence_of(sample))
+        moved, innovation = link.advance(state, known_part(sample))
         if innovation.shape[0] == 1:
             term, product = _without_logarithm(link.precision, innovation, product)
         else:
@@ -120,7 +112,7 @@ def _backward_step(
 ) -> tuple[Any, Any]:
     """The earlier adjoints, and the gradient in this step's system and sample."""
     ((covariance, state, first), kept), (adjoint, information, _) = entering, adjoints
-    sample, present = _known(sample), _present(sample, mask)
+    sample, present = known_part(sample), mask or presence_of(sample)
     carried = now.transition @ covariance if kept is None else kept[0]
     ahead, state_ahead = predicted(now, carried, first), now.transition @ state
     if kept is None:

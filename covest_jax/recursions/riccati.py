@@ -16,7 +16,7 @@ from covest_jax.algebra import Dense, Form, Matrix, over_times, scan, select, ta
 from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.faults import Check, Status
 from covest_jax.model.system import Resumption, System
-from covest_jax.recursions.forward import Gains, sample_check
+from covest_jax.recursions.forward import Gains, known_part, presence_of, sample_check
 from covest_jax.recursions.links import KalmanLink
 from covest_jax.recursions.parallel import entering_covariances
 from covest_jax.recursions.settling import STRETCH, scan_until_settled
@@ -142,8 +142,8 @@ def filter_alone(
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (covariance, first, state), (now, sample) = carry, inputs
         ahead = predicted(now, now.transition @ covariance, first)
-        covariance, link = updated(now, ahead, sample.map(lambda value: ~jnp.isnan(value)))
-        state = link.advance(state, sample.map(lambda v: jnp.where(jnp.isnan(v), 0, v)))[0]
+        covariance, link = updated(now, ahead, presence_of(sample))
+        state = link.advance(state, known_part(sample))[0]
         error = (now.output @ error_cross(now, covariance)).symmetric()
         return (covariance, jnp.asarray(False), state), (now.output @ state + now.mean, error)
 

@@ -9,6 +9,11 @@ from covest_jax._xla import allow_larger_fused_loops, compiler_options
 OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 
+def printed_by(script):
+    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
+    return run.stdout.split()
+
+
 def test_the_library_loads_no_application_and_leaves_the_precision_alone():
     script = (
         "import sys, jax, covest_jax as cj; cj.fit, cj.Discrete, cj.simulate;"
@@ -48,8 +53,7 @@ def test_the_first_use_may_be_inside_jit():
         "print(jax.jit(lambda t: cj.kernels.Constant(variance=3.0)(t, t))(1.0));"
         "from covest_jax.core.compiling import is_top_level; print(is_top_level())"
     )
-    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
-    assert run.stdout.split() == ["3.0", "True"]
+    assert printed_by(script) == ["3.0", "True"]
 
 
 def test_a_batch_runs_while_python_exits():
@@ -58,5 +62,4 @@ def test_a_batch_runs_while_python_exits():
         "estimator = cj.Discrete(cj.Model(cj.kernels.Constant(1.0), cj.White(1.0)));"
         "atexit.register(lambda: print(estimator.filter(np.ones((2, 3))).mean[1, 0].round(3)))"
     )
-    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
-    assert run.stdout.split() == ["0.5"]
+    assert printed_by(script) == ["0.5"]
