@@ -1,39 +1,66 @@
 """Write the examples' output into the manual: `python -m experiments.manual [PAGE ...]`.
 
 A `text` block straight after a `python` block holds what that prints. A picture that an example
-saves replaces the one of that name in `docs/figures`, if its page shows it.
+saves replaces the one of that name in `docs/figures`, if its page shows it. The tests run the
+pages through the same `run`, and compare the output.
 """
 
+import os
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 from covest_jax.core.io import atomically
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(\n```text\n.*?^```\n)?", re.M | re.S)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
 SEPARATOR = "\f\n"
+#: These variables would change JAX's defaults, the warnings, the assertions or a table's width.
+SETTINGS = re.compile(r"JAX_(?!PLATFORMS)|XLA_FLAGS|COVEST_|PYTHON(WARNINGS|OPTIMIZE)|COLUMNS")
+#: The peers use interfaces that JAX has deprecated, and escapes that Python has. A warning from
+#: compiling a module names its path.
+START = r"""
+import runpy, warnings
+warnings.simplefilter("error")
+for kind in DeprecationWarning, SyntaxWarning:
+    warnings.filterwarnings("ignore", "", kind, r"(.*\W)?(tensorflow_probability|tinygp|dynamax)\b")
+runpy.run_path("example.py", run_name="__main__")
+"""
+
+
+def run(blocks: Sequence[str], folder: Path) -> list[str]:
+    """Give what each block prints, when they run in turn in a fresh process in `folder`."""
+    (folder / "example.py").write_text(f"print(end={SEPARATOR!r})\n".join(blocks), "utf-8")
+    variables = {name: value for name, value in os.environ.items() if not SETTINGS.match(name)}
+    # The examples must use this checkout, whichever copy is installed.
+    paths = os.pathsep.join(filter(None, [str(ROOT), variables.get("PYTHONPATH")]))
+    process = subprocess.run(
+        [sys.executable, "-c", START],
+        cwd=folder,
+        env=variables | {"PYTHONPATH": paths, "PYTHONIOENCODING": "utf-8"},
+        stdout=subprocess.PIPE,
+        encoding="utf-8",
+        check=True,
+    )
+    return process.stdout.split(SEPARATOR)
 
 
 def refresh(page: Path) -> None:
     text = page.read_text("utf-8")
-    blocks = [found[1] for found in EXAMPLE.finditer(text)]
+    blocks = [code for code, _ in EXAMPLE.findall(text)]
     if not blocks:
         return
     print(page, flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        script = Path(folder, "example.py")
-        script.write_text(f"print(end={SEPARATOR!r})\n".join(blocks), "utf-8")
-        run = subprocess.run(
-            [sys.executable, script], cwd=folder, stdout=subprocess.PIPE, check=True
-        )
+        outputs = iter(run(blocks, Path(folder)))
         for picture in Path(folder).glob("*.png"):
             if f"figures/{picture.name}" in text:
                 shutil.copy(picture, ROOT / "docs/figures")
-    outputs = iter(run.stdout.decode().split(SEPARATOR))
 
     def with_output(found: re.Match[str]) -> str:
         printed = next(outputs)
@@ -44,5 +71,5 @@ def refresh(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for page in map(Path, sys.argv[1:] or [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]):
+    for page in map(Path, sys.argv[1:] or PAGES):
         refresh(page)
