@@ -1,15 +1,15 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""Every example in the README, the manual and the docstrings runs, and prints what it shows."""
 
-import doctest
 import inspect
+import itertools
 import pkgutil
 import pydoc
 import re
-import runpy
 import shlex
+import subprocess
+from decimal import Decimal
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import soundfile
@@ -17,12 +17,13 @@ from PIL import Image
 
 import covest_jax as cj
 from covest_jax.cli.main import main
+from experiments import manual
 
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    str(p.relative_to(ROOT)): p.read_text("utf-8")
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-}
+PAGES = {p.relative_to(manual.ROOT).as_posix(): p.read_text("utf-8") for p in manual.PAGES}
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+#: A digit within a name, as in `signal.0.scale`, belongs to that word.
+TOKEN = re.compile(rf"({NUMBER})|(\w+(?:\.\w+)*|\S)")
+RELATIVE_TOLERANCE, VANISHED = Decimal("1e-4"), Decimal("1e-4")
 
 
 def examples(language):
@@ -41,22 +42,153 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
 
 
-# The peers' own imports use interfaces that JAX has deprecated.
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:(tensorflow_probability|tinygp|dynamax)")
-@examples("python")
-@pytest.mark.slow(
-    "docs/tutorials/learning-a-kernel.md",
-    "docs/tutorials/tuned-filter.md",
-    "docs/tutorials/monte-carlo.md",
-    "docs/automatic-models.md",
-    "docs/tracking.md",
-    "docs/structural-models.md",
-    "docs/continuous.md",
+def figures_agree(a: Decimal, b: Decimal) -> bool:
+    """Allow 1 part in 10,000, or a last digit that was rounded the other way.
+
+    That digit must be a decimal, and worth under a tenth of the figure. So 1.0 is not 1.1.
+    """
+    gap, size = abs(a - b), min(abs(a), abs(b))
+    digit = Decimal(10) ** min(a.as_tuple().exponent, b.as_tuple().exponent)
+    return gap <= RELATIVE_TOLERANCE * size or (gap <= digit < size / 10 and digit != 1)
+
+
+def lines_of(output: str) -> list[list[Decimal | str]]:
+    """Split each line into figures and words, less three things that depend on the machine.
+
+    They are the padding, the number of steps in which a fit converged, and the place below 0.0001
+    at which a parameter stopped, if the output says that it runs off to 0.
+    """
+    vanishing = re.findall(r"^([\w.]+)\S* runs off to 0:", output, re.M)
+    lines = []
+    for line in re.sub(r"(?m)^Converged in \d+ steps", "Converged in N steps", output).splitlines():
+        tokens = [word or Decimal(number) for number, word in TOKEN.findall(line)]
+        if tokens and tokens[0] in vanishing and "runs off" not in line:
+            tokens = ["0" if isinstance(t, Decimal) and 0 <= t < VANISHED else t for t in tokens]
+        lines.append(tokens)
+    return lines
+
+
+def differences(shown: str, printed: str) -> list[tuple[str | None, str | None]]:
+    """Give the pairs of lines that disagree."""
+
+    def agree(a, b):
+        if isinstance(a, list) and isinstance(b, list):
+            return len(a) == len(b) and all(map(agree, a, b))
+        return figures_agree(a, b) if isinstance(a, Decimal) and isinstance(b, Decimal) else a == b
+
+    rows = itertools.zip_longest(
+        shown.splitlines(), printed.splitlines(), lines_of(shown), lines_of(printed)
+    )
+    return [(old, new) for old, new, a, b in rows if not agree(a, b)]
+
+
+SAMPLE = """\
+Converged in 23 steps; the loss went from 401078.4 to 619.9471.
+parameter        start                   learnt
+signal.Q        [1, 1]  [3.77513e-11, 0.338777]
+signal.0.slope       2               5.4909e-07
+noise.variance       4                    16301
+signal.Q[0] runs off to 0: that limit fits as well as any value.
+step 40: 168 samples, 2011-01-01, [1. 0.69 -0.0], 1.0, 4.83 years
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("23 steps", "31 steps"),
+        ("619.9471", "619.9502"),
+        ("3.77513e-11", "2e-08"),
+        ("16301", "16302"),
+        ("4.83", "4.84"),
+        ("0.69", "0.7 "),
+        ("-0.0", "0.0"),
+        ("[1, 1]  [", "[ 1, 1] [ "),
+    ],
 )
-def test_python(text):
-    Path("example.py").write_text(text, "utf-8")
-    with np.printoptions():  # An example's own options must not reach other tests.
-        runpy.run_path("example.py")
+def test_the_comparison_allows_what_depends_on_the_machine(old, new):
+    assert SAMPLE.count(old) == 1
+    assert differences(SAMPLE, SAMPLE.replace(old, new)) == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("619.9471", "619.8471"),
+        ("0.338777", "0.338877"),
+        ("4.83", "4.85"),
+        ("4.83", "-4.83"),
+        ("4.83", "nan"),
+        ("4.83", "4.8"),
+        ("[1. ", "[2. "),
+        (" 1.0,", " 1.1,"),
+        ("168", "169"),
+        ("16301", "16311"),
+        ("step 40", "step 41"),
+        ("2011", "2012"),
+        ("5.4909e-07", "5.4909e-08"),
+        ("5.4909e-07", "5.5909e-07"),
+        ("3.77513e-11", "0.001"),
+        ("3.77513e-11", "-3.77513e-11"),
+        ("signal.0", "signal.1"),
+        ("Q[0]", "Q[1]"),
+        ("Converged", "Did not converge"),
+        ("years", "months"),
+        (" years", ""),
+        ("any value", "anyvalue"),
+        ("learnt\n", "learnt "),
+        ("learnt\n", "learnt\n\n"),
+        ("years\n", "years\nMore.\n"),
+        (SAMPLE.splitlines(keepends=True)[-1], ""),
+        pytest.param(SAMPLE, "", id="everything"),
+    ],
+)
+def test_the_comparison_catches_a_changed_digit_word_or_line(old, new):
+    assert SAMPLE.count(old) == 1
+    changed = SAMPLE.replace(old, new)
+    assert differences(SAMPLE, changed)
+    assert differences(changed, SAMPLE)
+
+
+def test_examples_run_with_jaxs_defaults(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "1")
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+    blocks = [
+        "import os, jax\n",
+        "print(os.environ.get('XLA_FLAGS'))\n",
+        "print(jax.config.jax_enable_x64, jax.config.read('jax_disable_most_optimizations'))\n",
+    ]
+    assert manual.run(blocks, tmp_path) == ["", "None\n", "False False\n"]
+
+
+def test_only_the_peers_own_warnings_are_allowed(tmp_path):
+    warn = "import warnings\nwarnings.warn('Old.', DeprecationWarning)\n"
+    (tmp_path / "tinygp.py").write_text(warn + "escape = '\\o'\n")
+    assert manual.run(["import tinygp\nprint(len(tinygp.escape))\n"], tmp_path) == ["2\n"]
+    with pytest.raises(subprocess.CalledProcessError):
+        manual.run([warn], tmp_path)
+
+
+def test_refreshing_a_page_puts_each_output_after_its_block(tmp_path):
+    page, block = tmp_path / "page.md", "```{}\n{}\n```\n".format
+    quiet, loud = block("python", "x = 'γ'"), block("python", "print(x)")
+    page.write_text("\n".join([quiet, block("text", "stale"), loud]), "utf-8")
+    manual.refresh(page)
+    assert page.read_text("utf-8") == "\n".join([quiet, loud, block("text", "γ")])
+
+
+QUICK_PAGES = {"docs/index.md", "docs/limits.md"}
+WITH_PYTHON = [name for name, text in PAGES.items() if "```python" in text]
+
+
+@pytest.mark.parametrize("name", WITH_PYTHON)
+@pytest.mark.slow(*(name for name in WITH_PYTHON if name not in QUICK_PAGES))
+def test_python(name, tmp_path):
+    blocks, shown = zip(*manual.EXAMPLE.findall(PAGES[name]), strict=True)
+    assert len(blocks) == PAGES[name].count("```python"), "An indented block would not run."
+    pairs = zip(shown, manual.run(blocks, tmp_path), strict=True)
+    found = [lines for pair in pairs for lines in differences(*pair)]
+    assert found == [], "If the new output is right, `make examples` writes it into the page."
 
 
 @examples("sh")
@@ -111,11 +243,22 @@ def test_every_argument_is_described():
     assert missing == []
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__])
-def test_docstring(name):
-    names = {"cj": cj, "jax": jax, "np": np, "__name__": "example"}
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
-    assert doctest.DocTestRunner().run(example).failed == 0
+WITH_EXAMPLES = [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__]
+DOCTEST = """
+text, names = pkgutil.resolve_name({0!r}).__doc__, dict(cj=cj, jax=jax, np=np, __name__="example")
+example = doctest.DocTestParser().get_doctest(text, names, {0!r}, None, None)
+print(doctest.DocTestRunner().run(example).failed, "of", len(example.examples), "failed")
+"""
+
+
+@pytest.mark.slow
+def test_docstrings(tmp_path):
+    """They run in float32, and share one fresh process, since each would take seconds to start."""
+    imports = "import doctest, pkgutil\nimport covest_jax as cj, jax, numpy as np\n"
+    _, *reports = manual.run([imports, *map(DOCTEST.format, WITH_EXAMPLES)], tmp_path)
+    assert len(reports) == len(WITH_EXAMPLES) > 0
+    failures = [r for r in reports if not re.fullmatch(r"0 of [1-9]\d* failed\n", r)]
+    assert not failures, "".join(failures)
 
 
 def test_help_shows_a_methods_arguments_briefly():
