@@ -2,9 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import covest_jax as cj
 from covest_jax import plots
@@ -14,6 +15,19 @@ jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
 #: A paper's "noise N(0, σ²)" as the true intensity, given σ² and the step.
 READINGS = {"matched": lambda level, step: level, "per-sample": lambda level, step: level * step}
+
+
+class Average(NamedTuple):
+    """A mean over trials, and its standard error."""
+
+    mean: Any
+    standard_error: Any
+
+    @staticmethod
+    def of(values: Any) -> "Average":
+        """The last axis of `values` holds the trials."""
+        values = np.asarray(values)
+        return Average(values.mean(-1), values.std(-1, ddof=1) / np.sqrt(values.shape[-1]))
 
 
 def save(figure: Any, name: str) -> None:

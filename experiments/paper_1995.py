@@ -4,6 +4,8 @@ Give it a speech recording, such as CMU ARCTIC's a0007. Without one it makes a v
 """
 
 import argparse
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,9 +15,9 @@ import soundfile
 import covest_jax as cj
 from covest_jax import kernels, plots
 from covest_jax.kernels.autoregressive import aic_by_order, sample_autocovariances
-from experiments.common import print_table, save
+from experiments.common import Average, print_table, save
 
-TRIALS, HIGHEST = 200, 26
+TRIALS, ORDERS, DEVIATIONS = 200, range(1, 27), (0.1, 0.3)
 
 
 def synthetic_speech(rate: int = 16_000) -> np.ndarray:
@@ -28,36 +30,57 @@ def synthetic_speech(rate: int = 16_000) -> np.ndarray:
     return 0.1 * sound / sound.std() * np.clip(2 * np.sin(2 * np.pi * t), 0, 1)
 
 
-def by_order(speech: np.ndarray, figure_axes: np.ndarray) -> None:
+def loudest_vowel(speech: np.ndarray) -> np.ndarray:
+    """Give the loudest 1,000 samples, with mean 0 and deviation 0.2."""
     start = np.convolve(speech**2, np.ones(1000), "valid").argmax()
     vowel = speech[start : start + 1000] - speech[start : start + 1000].mean()
-    vowel = 0.2 * vowel / vowel.std()
-    r = sample_autocovariances(vowel, 60)
-    criteria = aic_by_order(r, 1000)
-    print(f"On the loudest 1,000 samples, AIC is least at order {criteria.argmin() + 1}.")
+    return 0.2 * vowel / vowel.std()
+
+
+class Errors(NamedTuple):
+    """1,000 times the MSE over the first 100 samples, and the filter's first trial."""
+
+    filter: Average
+    #: It is averaged over lags 1 to 20.
+    smoother: Average
+    example: np.ndarray
+
+
+def errors(vowel: np.ndarray, order: int, deviation: float, trials: int) -> Errors:
+    signal = kernels.Autoregressive.from_autocovariance(sample_autocovariances(vowel, order))
+    estimator = cj.Discrete(cj.Model(signal, cj.White(deviation**2)))
+    y = vowel[:120] + deviation * np.random.default_rng(0).normal(size=(trials, 120))
+    means = np.asarray(jax.vmap(lambda lag: estimator.fixed_lag(y, lag=lag).mean)(np.arange(21)))
+    squares = np.mean((means - vowel[:120])[..., :100] ** 2, -1) * 1e3
+    averages = (Average(e.mean(), e.std() / trials**0.5) for e in (squares[0], squares[1:].mean(0)))
+    return Errors(*averages, means[0, 0])
+
+
+class Results(NamedTuple):
+    best_order: int
+    by_order_and_deviation: dict[tuple[int, float], Errors]
+
+
+def by_order(
+    speech: np.ndarray, figure_axes: np.ndarray, orders: Sequence[int], trials: int
+) -> Results:
+    vowel = loudest_vowel(speech)
+    criteria = aic_by_order(sample_autocovariances(vowel, 60), 1000)
+    best = int(criteria.argmin()) + 1
+    print(f"On the loudest 1,000 samples, AIC is least at order {best}.")
     figure_axes[0].plot(range(1, 61), criteria, marker=".")
     figure_axes[0].set(title="Fig. 1: AIC", xlabel="order")
-    noise, rows = np.random.default_rng(0).normal(size=(TRIALS, 120)), []
-    for order in range(1, HIGHEST + 1):
-        signal, row = kernels.Autoregressive.from_autocovariance(r[: order + 1]), [str(order)]
-        for deviation in (0.1, 0.3):
-            estimator = cj.Discrete(cj.Model(signal, cj.White(deviation**2)))
-            y = vowel[:120] + deviation * noise
-            means = jax.vmap(lambda lag, e=estimator, y=y: e.fixed_lag(y, lag=lag).mean)(
-                np.arange(21)
-            )
-            errors = np.mean((np.asarray(means) - vowel[:120])[..., :100] ** 2, -1) * 1e3
-            row += [
-                f"{e.mean():.2f} ± {e.std() / np.sqrt(TRIALS):.2f}"
-                for e in (errors[0], errors[1:].mean(0))
-            ]
-            if (order, deviation) == (10, 0.1):
-                figure_axes[1].plot(vowel[:120], color="black", label="signal")
-                figure_axes[1].plot(means[0, 0], label="filter")
-        rows.append(row)
+    found = {(n, d): errors(vowel, n, d, trials) for n in orders for d in DEVIATIONS}
+    figure_axes[1].plot(vowel[:120], color="black", label="signal")
+    figure_axes[1].plot(errors(vowel, 10, 0.1, trials).example, label="filter")
     figure_axes[1].set(title="Fig. 2: order 10, noise deviation 0.1", xlabel="sample")
     figure_axes[1].legend()
+    rows = [
+        [n, *(f"{mean:.2f} ± {error:.2f}" for d in DEVIATIONS for mean, error in found[n, d][:2])]
+        for n in orders
+    ]
     print_table(["Order", "Filter, 0.1", "Smoother, 0.1", "Filter, 0.3", "Smoother, 0.3"], rows)
+    return Results(best, found)
 
 
 def spectrograms(speech: np.ndarray, rate: int, figure_axes: np.ndarray) -> None:
@@ -68,16 +91,19 @@ def spectrograms(speech: np.ndarray, rate: int, figure_axes: np.ndarray) -> None
         ax.set(title=title, xlabel="seconds", ylabel="Hz")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("recording", nargs="?", help="a mono WAV file")
-    path = parser.parse_args().recording
-    speech, rate = soundfile.read(path) if path else (synthetic_speech(), 16_000)
+def main(
+    recording: str | None = None, orders: Sequence[int] = ORDERS, trials: int = TRIALS
+) -> Results:
+    """Draw the figure and print the table. Return AIC's order and the errors."""
+    speech, rate = soundfile.read(recording) if recording else (synthetic_speech(), 16_000)
     figure, axes = plots.new_figure(2, 2, height=7)
     spectrograms(speech, rate, axes[1])
-    by_order(speech, axes[0])
+    found = by_order(speech, axes[0], orders, trials)
     save(figure, "1995.png")
+    return found
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recording", nargs="?", help="a mono WAV file")
+    main(parser.parse_args().recording)

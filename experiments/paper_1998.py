@@ -1,6 +1,9 @@
 """Nakamori (1998): Figs. 1-7 and Tables 1-2, the suboptimal H-infinity estimator."""
 
-from typing import Any
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +11,9 @@ import numpy as np
 
 import covest_jax as cj
 from covest_jax import kernels, plots
-from experiments.common import KEY, READINGS, print_table, save, with_error
+from experiments.common import KEY, READINGS, Average, print_table, save, with_error
 
-GRID, LONG, TARGET, TRIALS = cj.Grid(0.001, 2000), cj.Grid(0.001, 4500), 0.95, 1000
+GRID, LAGS, TARGET, TRIALS = cj.Grid(0.001, 2000), 2500, 0.95, 1000
 LEVELS, GAMMAS = (0.01, 0.09, 0.25), (0.5, 1.0, 5.0, 10.0, np.inf)
 SIGNAL = kernels.StateSpace(F=[[0, 1], [-3, -4]], B=[1, -2], C=[1, 0])
 # The estimator knows the covariance alone, as in Theorem 4.
@@ -25,16 +28,40 @@ def truth(level: float, reading: str) -> cj.Model:
     return cj.Model(SIGNAL, cj.White(intensity=READINGS[reading](level, GRID.step)))
 
 
-@jax.jit
-def smoothing_errors(smoother: cj.HInfinity, trials: cj.Trial) -> jax.Array:
-    """Each trial's error over 2,000 times, averaged over lags up to 2,500 by Gauss's rule."""
+def exact_error(reading: str, level: float, gamma: float, grid: cj.Grid = GRID) -> float:
+    """Give the filter's expected MSE in z₁, averaged over time."""
+    return float(cj.expected_mse(estimator(level, gamma), truth(level, reading), grid).mean())
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def smoothing_errors(smoother: cj.HInfinity, trials: cj.Trial, lags: int) -> jax.Array:
+    """Each trial's error before the last `lags` times, averaged over those lags by Gauss's rule."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
+    grid = cj.Grid(GRID.step, trials.signal.shape[1])
 
     def at_lag(lag: jax.Array) -> jax.Array:
-        mean = smoother.fixed_lag(trials.observed, LONG, lag=lag).mean
-        return jnp.mean((mean - trials.signal)[:, :2000] ** 2, 1)
+        mean = smoother.fixed_lag(trials.observed, grid, lag=lag).mean
+        return jnp.mean((mean - trials.signal)[:, :-lags] ** 2, 1)
 
-    return weights / 2 @ jax.lax.map(at_lag, jnp.round(1250 * (nodes + 1)).astype(int))
+    return weights / 2 @ jax.lax.map(at_lag, jnp.round(lags / 2 * (nodes + 1)).astype(int))
+
+
+class Errors(NamedTuple):
+    """The MSE in z₁. The smoother has a quarter of the filter's trials."""
+
+    exact: float
+    filter: cj.Study
+    smoother: Average
+
+
+def errors(reading: str, level: float, gamma: float, lags: int, trials: int) -> Errors:
+    tried, true = estimator(level, gamma), truth(level, reading)
+    drawn = cj.simulate(true, cj.Grid(GRID.step, GRID.length + lags), key=KEY, trials=trials // 4)
+    return Errors(
+        exact_error(reading, level, gamma),
+        cj.monte_carlo(tried, true, GRID, trials=trials, key=KEY),
+        Average.of(smoothing_errors(tried, drawn, lags)),
+    )
 
 
 def draw_traces(axes: Any, reading: str) -> None:
@@ -57,25 +84,23 @@ def draw_errors(ax: Any, study: cj.Study, label: str) -> None:
     ax.fill_between(GRID.times, *band, alpha=0.2)
 
 
-def main() -> None:
-    figure, axes = plots.new_figure(4, 2, width=11, height=11)
+def main(
+    gammas: Sequence[float] = GAMMAS, lags: int = LAGS, trials: int = TRIALS
+) -> dict[tuple[str, float, float], Errors]:
+    """Draw the figure and print the tables. Return the errors by reading, R and γ."""
+    found, (figure, axes) = {}, plots.new_figure(4, 2, width=11, height=11)
     for column, reading in zip(axes.T, READINGS, strict=True):
         draw_traces(column, reading)
         rows = []
-        for level in LEVELS:
-            true = truth(level, reading)
-            trials = cj.simulate(true, LONG, key=KEY, trials=TRIALS // 4)
-            for gamma in GAMMAS:
-                tried = estimator(level, gamma)
-                study = cj.monte_carlo(tried, true, GRID, trials=TRIALS, key=KEY)
-                errors = np.asarray(smoothing_errors(tried, trials))
-                smoothed = f"{errors.mean():.4g} ± {errors.std(ddof=1) / np.sqrt(len(errors)):.1g}"
-                exact = f"{cj.expected_mse(tried, true, GRID).mean():.5f}"
-                rows.append([level, f"{gamma**2:g}", exact, with_error(study), smoothed])
-                if level == 0.09 and gamma in (0.5, 1.0, np.inf):
-                    draw_errors(column[2], study, f"γ = {gamma}")
-                if gamma == 0.5:
-                    draw_errors(column[3], study, f"R = {level}")
+        for level, gamma in itertools.product(LEVELS, gammas):
+            found[reading, level, gamma] = errors(reading, level, gamma, lags, trials)
+            exact, study, smoother = found[reading, level, gamma]
+            smoothed = f"{smoother.mean:.4g} ± {smoother.standard_error:.1g}"
+            rows.append([level, f"{gamma**2:g}", f"{exact:.5f}", with_error(study), smoothed])
+            if level == 0.09 and gamma in (0.5, 1.0, np.inf):
+                draw_errors(column[2], study, f"γ = {gamma}")
+            if gamma == 0.5:
+                draw_errors(column[3], study, f"R = {level}")
         print(
             f"{reading}: errors in z₁ (Table 2). Those in z₂ (Table 1) are {TARGET}² times these."
         )
@@ -83,6 +108,7 @@ def main() -> None:
     for ax in axes[:, 0]:
         ax.legend(fontsize=8)
     save(figure, "1998.png")
+    return found
 
 
 if __name__ == "__main__":

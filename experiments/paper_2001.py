@@ -1,5 +1,8 @@
 """Nakamori and others (2001): Table 1 and Figs. 1-3, and the blind restoration beside them."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import scipy.ndimage
@@ -25,6 +28,22 @@ def papers_estimator(image: np.ndarray, p: float, deviation: float) -> cj.Discre
     return cj.Discrete(cj.Model(signal, cj.White(deviation**2), p=p))
 
 
+def degraded(image: np.ndarray, p: float, deviation: float) -> np.ndarray:
+    """A pixel's colors drop out together."""
+    rng = np.random.default_rng(0)
+    present = rng.random(image.shape[:2] + (1,) * (image.ndim - 2)) < p
+    return present * image + deviation * rng.normal(size=image.shape)
+
+
+def papers_estimates(
+    noisy: np.ndarray, image: np.ndarray, p: float, deviation: float, lags: int = 20
+) -> np.ndarray:
+    """Estimate each column alone. Entry 0 is the filter's image, and entry k has a lag of k."""
+    estimator, columns = papers_estimator(image, p, deviation), np.moveaxis(noisy, 0, -1)
+    means = jax.vmap(lambda lag: estimator.fixed_lag(columns, lag=lag).mean)(np.arange(lags + 1))
+    return np.moveaxis(np.asarray(means), -1, 1)
+
+
 def median_then_total_variation(noisy: np.ndarray, image: np.ndarray) -> np.ndarray:
     """At the weight that is best for the true image."""
     median = scipy.ndimage.median_filter(noisy, 3, axes=(0, 1))
@@ -36,26 +55,31 @@ def median_then_total_variation(noisy: np.ndarray, image: np.ndarray) -> np.ndar
     return min(tried, key=lambda result: np.mean((result - image) ** 2))
 
 
-def main() -> None:
-    rows, (figure, axes) = [], plots.new_figure(2, 2, width=8, height=8)
-    for name, p, deviation in CASES:
-        image, rng = getattr(skimage.data, name)().astype(float), np.random.default_rng(0)
-        present = rng.random(image.shape[:2] + (1,) * (image.ndim - 2)) < p
-        noisy = present * image + deviation * rng.normal(size=image.shape)
-        estimator, columns = papers_estimator(image, p, deviation), np.moveaxis(noisy, 0, -1)
-        filtered, *lagged = np.moveaxis(
-            jax.vmap(lambda lag, e=estimator, y=columns: e.fixed_lag(y, lag=lag).mean)(
-                np.arange(21)
-            ),
-            -1,
-            1,
-        )
+class Errors(NamedTuple):
+    """The MSE of each method on one draw."""
+
+    filter: float
+    #: It is averaged over lags 1 to 20.
+    smoother: float
+    median_then_total_variation: float
+    restore_image: float
+
+
+Case = tuple[str, float, float]
+
+
+def main(cases: Sequence[Case] = CASES, size: int | None = None) -> dict[Case, Errors]:
+    """Draw the figure and print the table. A `size` keeps only that many rows and columns."""
+    found, rows, (figure, axes) = {}, [], plots.new_figure(2, 2, width=8, height=8)
+    for name, p, deviation in cases:
+        image = getattr(skimage.data, name)()[:size, :size].astype(float)
+        noisy = degraded(image, p, deviation)
+        filtered, *lagged = papers_estimates(noisy, image, p, deviation)
         restored = cj.restore_image(noisy).mean
         results = filtered, np.array(lagged), median_then_total_variation(noisy, image), restored
-        errors = [np.mean((result - image) ** 2) for result in results]
-        rows.append(
-            [name, p, deviation, *(f"{e:.0f}" for e in errors), f"{errors[-1] / errors[0]:.2f}"]
-        )
+        errors = Errors(*(float(np.mean((result - image) ** 2)) for result in results))
+        found[name, p, deviation], ratio = errors, errors.restore_image / errors.filter
+        rows.append([name, p, deviation, *(f"{e:.0f}" for e in errors), f"{ratio:.2f}"])
         if (name, deviation) == ("camera", 30):
             pictures = {
                 "Original": image,
@@ -78,6 +102,7 @@ def main() -> None:
         "Ratio",
     ]
     print_table(header, rows)
+    return found
 
 
 if __name__ == "__main__":
