@@ -177,12 +177,11 @@ def test_refreshing_a_page_puts_each_output_after_its_block(tmp_path):
     assert page.read_text("utf-8") == "\n".join([quiet, loud, block("text", "γ")])
 
 
-QUICK_PAGES = {"docs/index.md", "docs/limits.md"}
 WITH_PYTHON = [name for name, text in PAGES.items() if "```python" in text]
 
 
 @pytest.mark.parametrize("name", WITH_PYTHON)
-@pytest.mark.slow(*(name for name in WITH_PYTHON if name not in QUICK_PAGES))
+@pytest.mark.slow(*(name for name in WITH_PYTHON if name != "docs/index.md"))
 def test_python(name, tmp_path):
     blocks, shown = zip(*manual.EXAMPLE.findall(PAGES[name]), strict=True)
     assert len(blocks) == PAGES[name].count("```python"), "An indented block would not run."
