@@ -315,6 +315,21 @@ def assert_close(actual, expected, tolerance=1e-8):
     assert np.abs(np.asarray(actual) - expected).max() <= tolerance * np.abs(expected).max()
 
 
+def assert_within_deviations(estimate, mean, variance, tolerance=0.01):
+    """Each mean is right to that part of its own deviation, and each variance to that part.
+
+    An infinite variance says that the samples do not determine an entry. It must stand wherever
+    that is so, and may also stand on a few more, where rounding hides what they say.
+    """
+    found, claimed = (np.asarray(own, float) for own in (estimate.mean, estimate.variance))
+    assert found.shape == claimed.shape == mean.shape
+    judged = ~np.isinf(claimed)
+    assert np.isfinite(variance[judged]).all()
+    assert judged.sum() >= 0.6 * np.isfinite(variance).sum()
+    np.testing.assert_allclose(claimed[judged], variance[judged], tolerance)
+    np.testing.assert_array_less(abs(found - mean)[judged], tolerance * variance[judged] ** 0.5)
+
+
 def assert_matches(estimator, y, t, verb, tolerance=1e-8, **options):
     dense = Dense(estimator.model, t, options.get("at"), options.get("inputs"))
     actual = getattr(estimator, verb)(y, t, **options)

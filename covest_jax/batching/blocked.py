@@ -6,6 +6,7 @@ their means and the state after. Its products vectorize, where single steps do n
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -16,13 +17,16 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt
 from covest_jax.batching.chunks import Layout, as_rows, map_trials
 from covest_jax.batching.gaps import enforce_mask
 from covest_jax.core.arrays import Indices, Tree
+from covest_jax.kalman.extremes import larger
 from covest_jax.kalman.forward import filter_means
 from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.rounding import Rounding
 from covest_jax.linalg import Dense, Matrix, take, where
 from covest_jax.linalg.matrix import contract, multiply
 
-# The means come with the sum of each trial's last state, which shows any fault.
-Means = tuple[Float[Array, "trials N d"], Float[Array, " trials"]]
+# The means come with two numbers for each trial: the sum of its last state, which shows any fault,
+# and the most deviations that a mean lies from the model's.
+Means = tuple[Float[Array, "trials N d"], Float[Array, "trials 2"]]
 
 
 def block_length(states: int, channels: int, outputs: int) -> int:
@@ -78,6 +82,21 @@ def _matrices(
     return _repeat(length, add_step, (unit_state.carried(), blank))[1]
 
 
+def _weights(gains: Gains, length: int) -> Float[Array, "N d"]:
+    return jax.lax.stop_gradient(cast(Rounding, gains.rounding).weights(gains.covariance, length))
+
+
+def _in_blocks(
+    values: Float[Array, "N d"], steps: int, states: int
+) -> Float[Array, "blocks results"]:
+    """Lay out a value for each mean as the results of the blocks are, with zeros for the rest."""
+    first = len(values) % steps or steps
+    filled = jnp.concatenate(
+        [values[:first], jnp.zeros((steps - first, values.shape[1])), values[first:]]
+    )
+    return jnp.pad(filled.reshape(-1, steps * values.shape[1]), [(0, 0), (0, states)])
+
+
 @eqx.filter_custom_jvp
 def blocked_filter(
     gains: Gains, y: Float[Array, "trials N m"], observed: Bool[Array, "N m"], *, layout: Layout
@@ -88,27 +107,32 @@ def blocked_filter(
     matrices = _matrices(gains, length, channels, steps)
     offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], observed.shape)
     samples = enforce_mask(observed.ravel(), as_rows(y) - offset.ravel(), 0)
+    weights = _weights(gains, length)
+    centres = jnp.broadcast_to(gains.mean.array()[..., 0], weights.shape)
+    weights, centres = (_in_blocks(own, steps, size) for own in (weights, centres))
     # Writing the means over the samples halves the memory that the loop visits.
     in_place, width = outputs == channels, steps * channels
 
     def along_rows(row: Indices, rows: int, done: Means) -> Means:
-        def through(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (before, means), matrix = carry, matrices[block]
+        def through(block: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (before, means, swing), matrix = carry, matrices[block]
             time, source = _first_time(block, steps, length), means if in_place else samples
             read = jax.lax.dynamic_slice(source, (row, time * channels), (rows, width))
             # If XLA repeated this product, it would copy all the samples in each step.
             after = contract(read, matrix[:width])
             after += multiply(before[:, -size:], matrix[width:-1]) + matrix[-1]
             corner = row, time * outputs
-            return after, jax.lax.dynamic_update_slice(means, after[:, :-size], corner)
+            swing = larger(swing, abs(after - centres[block]) * weights[block])
+            return after, jax.lax.dynamic_update_slice(means, after[:, :-size], corner), swing
 
-        start = jnp.zeros((rows, matrices.shape[2])), done[0]
-        last, means = _repeat(len(matrices), through, start)
-        return means, jax.lax.dynamic_update_slice(done[1], last[:, -size:].sum(1), (row,))
+        nothing = jnp.zeros((rows, matrices.shape[2]))
+        last, means, swing = _repeat(len(matrices), through, (nothing, done[0], nothing))
+        found = jnp.stack([last[:, -size:].sum(1), swing.max(1)], 1)
+        return means, jax.lax.dynamic_update_slice(done[1], found, (row, np.uint32(0)))
 
     # The prefetcher can follow eight rows, but a large matrix product needs more to be fast.
     rows = min(trials, 8 if math.prod(matrices.shape[1:]) <= 300 else 128)
-    done = samples if in_place else jnp.zeros((trials, length * outputs)), jnp.zeros(trials)
+    done = samples if in_place else jnp.zeros((trials, length * outputs)), jnp.zeros((trials, 2))
     done = _repeat(trials // rows, lambda tile, done: along_rows(tile * rows, rows, done), done)
     if rest := trials % rows:
         done = along_rows(np.uint32(trials - rest), rest, done)
@@ -123,8 +147,11 @@ def _(primals: PyTree, tangents: PyTree, *, layout: Layout) -> tuple[Means, Mean
     def plain(gains: Gains, y: Float[Array, "trials N m"]) -> Means:
         def one(samples: Float[Array, "N m"]) -> tuple[Array, Array]:
             filtered = filter_means(gains, enforce_mask(observed, samples))
-            return filtered.mean.array()[..., 0], filtered.last_mean.sum()
+            swing = (abs((filtered.mean - gains.mean).array()[..., 0]) * weights).max()
+            found = jax.lax.stop_gradient(jnp.stack([filtered.last_mean.sum(), swing]))
+            return filtered.mean.array()[..., 0], found
 
+        weights = _weights(gains, y.shape[1])
         return map_trials(one, y, layout)
 
     return eqx.filter_jvp(plain, (gains, y), tuple(tangents[:2]))

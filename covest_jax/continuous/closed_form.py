@@ -132,10 +132,13 @@ def solve(
 
 def gains(
     solution: Solution, start: Matrix, observed: Bool[Array, "N m"]
-) -> tuple[Gains, list[Check]]:
+) -> tuple[Gains, Matrix, list[Check]]:
+    """Return the gains, the diagonal of D at each time, and the checks."""
     (maps, _, output, offset, mean), channels = solution, observed.shape[1]
 
-    def advance(riccati: Matrix, exists: Matrix) -> tuple[Matrix, tuple[AffineStep, Matrix]]:
+    def advance(
+        riccati: Matrix, exists: Matrix
+    ) -> tuple[Matrix, tuple[AffineStep, Matrix, Matrix]]:
         def for_these_channels(each: Matrix) -> Matrix:
             options = each.array().reshape((2,) * channels + each.shape)
             for channel in range(channels):
@@ -143,9 +146,9 @@ def gains(
             return Dense(options)
 
         riccati, step = _applied(map_matrices(for_these_channels, maps), riccati)
-        return riccati, (step, riccati @ output.T)
+        return riccati, (step, riccati @ output.T, riccati.diagonal())
 
-    last, (steps, cross) = scan(advance, start, Dense(observed[..., None]))
+    last, (steps, cross, variances) = scan(advance, start, Dense(observed[..., None]))
     found = Gains(steps._replace(offset=offset), cross, output, mean, last)
     form = form_for(*output.shape, channels)
-    return map_matrices(form, found), [breakdown_check(last.sum())]
+    return map_matrices(form, found), variances, [breakdown_check(last.sum())]

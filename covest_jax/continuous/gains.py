@@ -60,8 +60,11 @@ def continuous_gains(
     *,
     smoothing: bool,
     gamma: Scalar | None,
-) -> tuple[Gains, list[Check]]:
-    """`equations(data)` gives an interval's equations as a function of its fraction."""
+) -> tuple[Gains, Matrix, list[Check]]:
+    """Return the gains, the diagonal of D at each time, and the checks.
+
+    `equations(data)` gives an interval's equations as a function of its fraction.
+    """
     bounded = gamma is not None
 
     def advance(carry: PyTree, inputs: tuple[Interval, Scalar]) -> tuple[PyTree, PyTree]:
@@ -86,11 +89,12 @@ def continuous_gains(
         end, last = _coasted(interval, riccati, solved.end), at(jnp.ones(()))
         riccati = jnp.where(sound, end.filter.riccati if smoothing else end.riccati, jnp.nan)
         read = Dense(error_cross(last, riccati)), Dense(last.output), Dense(last.mean[:, None])
-        return (riccati, escape, stalled | solved.stalled), (_as_step(end, last.offset), *read)
+        outputs = _as_step(end, last.offset), *read, Dense(riccati).diagonal()
+        return (riccati, escape, stalled | solved.stalled), outputs
 
     start = variance, jnp.asarray(jnp.nan, variance.dtype), jnp.asarray(False)
     (riccati, escape, stalled), outputs = scan(advance, start, (intervals, ends))
-    steps, crosses, output, mean = outputs
+    steps, crosses, output, mean, variances = outputs
     form = form_for(len(variance), *take(steps.gain, 0).shape, output.shape[0])
     gains = map_matrices(form, Gains(steps, crosses, output, mean, Dense(riccati)))
     too_small = (
@@ -105,4 +109,4 @@ def continuous_gains(
     if bounded:
         escaped = Check(~jnp.isnan(escape), Status.GAMMA_TOO_SMALL, too_small, (gamma, escape))
         checks.insert(0, escaped)
-    return gains, checks
+    return gains, variances, checks

@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.batching.vmapped import with_leading_axis_under_vmap
+from covest_jax.core.errors import Status
 from covest_jax.core.jit import is_own_program
 from covest_jax.core.unstable import is_vmapped
 from covest_jax.estimators import verbs
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import repeated_if_strained
+from covest_jax.estimators.precision import present_care, with_enough_digits
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Verb
@@ -31,7 +32,7 @@ _FEWEST_QUERIES = 32
 
 
 def run_transformed(estimator: Stages, verb: Verb, record: Record) -> Outcome:
-    record = dataclasses.replace(record, portable=not is_own_program())
+    record = dataclasses.replace(record, portable=not is_own_program(), care=present_care())
     is_plain = record.errors is None and record.extra is None and not record.has_own_inputs
     is_one_series = not is_batch(estimator.model, record)
     if not (is_plain and is_one_series and is_vmapped(record.y) and estimator.linear):
@@ -40,7 +41,7 @@ def run_transformed(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     def run(settings: PyTree, y: Array) -> Outcome:
         estimator, verb, record = settings
         found = run_trials(estimator, verb, dataclasses.replace(record, y=y, same_gaps=None))
-        return Outcome(found.own, {}, found.faults)
+        return Outcome(found.own, {}, found.faults, (), found.lost)
 
     settings = estimator, verb, dataclasses.replace(record, y=None)
     return with_leading_axis_under_vmap(run, settings, record.y)
@@ -53,7 +54,7 @@ def run_on_host(estimator: Stages, verb: Verb, record: Record, rebases: bool = T
     is_rebased, entries = call is not given, None
     if _may_pad(*call):
         call, entries = _padded(*call)
-    outcome = repeated_if_strained(_run_concrete(*call), _run_concrete, *call)
+    outcome = with_enough_digits(_run_concrete, *call)
     if is_rebased and outcome.faults.any():
         return run_on_host(*given, rebases=False)  # A message must give the user's own times.
     if entries is None:
@@ -98,7 +99,8 @@ def _run_concrete(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     if record.same_gaps is None and estimator.linear and is_batch(estimator.model, record):
         # Trying shared gains first spares the usual batch a pass to compare its gaps.
         outcome = run_trials(estimator, verb, dataclasses.replace(record, same_gaps=True))
-        if not outcome.faults.any():
+        # A trial with other gaps fails as if it held a bad sample.
+        if Status.BAD_SAMPLE not in np.asarray(outcome.own["status"]):
             return outcome
         record = dataclasses.replace(record, same_gaps=False)
     return run_trials(estimator, verb, record)

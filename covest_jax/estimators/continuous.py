@@ -23,8 +23,10 @@ from covest_jax.estimators.base import LinearEstimator
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Filter, Innovations, LogLikelihood, Verb
+from covest_jax.kalman.extremes import Extremes, terms_of
 from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.system import Variances
+from covest_jax.kalman.rounding import Rounding
+from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, refuse_diffuse
 from covest_jax.kernels.block import Block, merged, rates_of
 from covest_jax.linalg import Dense, Form, Matrix, take, varies, whiten
@@ -54,11 +56,28 @@ class ContinuousSystem(NamedTuple):
     #: The kernel's rates, if they are the same at all times.
     constant_rates: Block | None
     solution: closed_form.Solution | None
-    variances: Variances
+    #: The rates and the samples' matrices at the start, by which rounding is judged.
+    first: System
 
     @property
     def size(self) -> int:
         return self.initial_variance.shape[0]
+
+
+def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> Rounding:
+    """Tell the guard what the discrete step would: each step shrinks the D of the one before."""
+    after = abs(variances.array())
+    before = jnp.concatenate([abs(start.array())[None], after[:-1]])
+    terms = terms_of(gains.output, Dense(before), gains.error_cross)
+    seen, noise = (
+        terms_of(first.observation, Dense(after[:, : first.size]), None),
+        first.noise.diagonal(),
+    )
+    none = seen.scaled(0.0)
+    extremes = Extremes.of(
+        seen, seen, (seen + noise).map(jnp.reciprocal), none, none, none
+    ).over_times()
+    return Rounding(first, extremes, terms, Dense(after))
 
 
 class ContinuousTime(LinearEstimator):
@@ -166,8 +185,6 @@ class ContinuousTime(LinearEstimator):
         constant = not any(varies((rates.transition, rates.process_noise, *rates[3:])))
         rates, observed = take(rates, 0), jnp.asarray(schedule.observed)
         seen = system_of(self.model, rates, take(sampling, 0))
-        prior = seen.initial_variance.scaled(1.0 * schedule.is_first[0])
-        sizes = Variances.of(seen.observation, prior, seen.cross, seen.noise, None)
         if constant and rates.cross is None and self._has_closed_form(schedule):
             solution = closed_form.solve(
                 lambda seen: self._equations(rates, sampling, seen, verb.of_samples),
@@ -175,11 +192,11 @@ class ContinuousTime(LinearEstimator):
                 observed,
             )
             start = solution.variance
-            return ContinuousSystem(schedule, verb, start, rates, solution, sizes), checks
+            return ContinuousSystem(schedule, verb, start, rates, solution, seen), checks
         first = self._equations(rates, take(sampling, 0), jnp.ones(observed.shape[-1], bool), False)
         start = Dense(first.variance)
         constant_rates = rates if constant else None
-        return ContinuousSystem(schedule, verb, start, constant_rates, None, sizes), checks
+        return ContinuousSystem(schedule, verb, start, constant_rates, None, seen), checks
 
     def _gains(
         self, system: ContinuousSystem, observed: Bool[Array, "N m"]
@@ -188,14 +205,15 @@ class ContinuousTime(LinearEstimator):
         if resumed:
             start = Dense(jnp.where(resumed.is_first, start.array(), resumed.covariance.array()))  # type: ignore[arg-type]
         if system.solution:
-            gains, checks = closed_form.gains(system.solution, start, observed)
+            gains, variances, checks = closed_form.gains(system.solution, start, observed)
         else:
-            gains, checks = self._integrated(system, start, observed)
-        return gains._replace(resumed_mean=resumed.mean if resumed else None), checks
+            gains, variances, checks = self._integrated(system, start, observed)
+        rounding = _rounding(system.first, gains, start.diagonal(), variances)
+        return gains._replace(resumed_mean=resumed and resumed.mean, rounding=rounding), checks
 
     def _integrated(
         self, system: ContinuousSystem, start: Matrix, observed: Bool[Array, "N m"]
-    ) -> tuple[Gains, list[Check]]:
+    ) -> tuple[Gains, Matrix, list[Check]]:
         (clock, steps, sampling, queries, *_), of_samples = system.schedule, system.verb.of_samples
 
         def equations(data: PyTree) -> Callable[[Scalar], Equations]:
@@ -225,11 +243,11 @@ class ContinuousTime(LinearEstimator):
             gamma=self._gamma,
         )
         integration = Integration(self.solver, self.stepsize_controller, self.adjoint)
-        gains, checks = solve(integration, smoothing=not isinstance(system.verb, Filter))
+        gains, variances, checks = solve(integration, smoothing=not isinstance(system.verb, Filter))
         if self._gamma is not None and (self.solver or self.stepsize_controller) is not None:
             # The user's solver may step across a pole, so the default one looks for it.
-            checks = solve(Integration(), smoothing=False)[1] + checks
-        return gains, checks
+            checks = solve(Integration(), smoothing=False)[2] + checks
+        return gains, variances, checks
 
     def _has_closed_form(self, schedule: Schedule) -> bool:
         return False

@@ -14,7 +14,7 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Innovations, LogLikelihood, Verb
 from covest_jax.kalman.bounded import Bound, bounded_gains
 from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.system import System, Variances, breakdown_check
+from covest_jax.kalman.system import System, breakdown_check
 from covest_jax.kernels.base import refuse_diffuse
 from covest_jax.linalg import Dense
 from covest_jax.model.record import Record
@@ -40,10 +40,6 @@ class _BoundedSystem(NamedTuple):
     @property
     def size(self) -> int:
         return self.system.size
-
-    @property
-    def variances(self) -> Variances:
-        return self.system.variances
 
 
 class DiscreteHInfinity(LinearEstimator):

@@ -90,7 +90,9 @@ class NonlinearEstimator(Estimator):
         filtered = with_own_matrices(filtered, system)
         if isinstance(verb, Innovations):
             scores = filtered.details.scores.reshape(-1, *self.model.sample_shape)
-            return Result({"value": scores}, {}, filtered.checks)
+            return Result({"value": scores}, {}, filtered.checks).losing(
+                filtered.lost_in_innovations()
+            )
         if not isinstance(verb, Estimation):
             return verb(filtered, self.model)
         return self._estimate(system, y, filtered, verb)
@@ -116,7 +118,7 @@ class NonlinearEstimator(Estimator):
             ),
             mean=belief.mean + belief.covariance @ filtered.residuals + pick.T @ system.offset,
         )
-        z, covariance = verb.arrays(of_z)
+        z, covariance, _ = verb.arrays(of_z._replace(gains=of_z.gains._replace(rounding=None)))
         chances = jnp.ones(1) if presence is None else presence.array()[..., 0]
         shares = jnp.broadcast_to(chances, (len(z), m))[..., None] * jnp.eye(m)
         # A sample is U times the signal part of z, plus its colored noise if z has any.
@@ -126,4 +128,4 @@ class NonlinearEstimator(Estimator):
         p = Dense(chances[..., None]) if chances.shape[-1] > 1 else chances[..., 0]
         covariance = (mixing.sandwich(Dense(covariance)) + spread(p, power)).array()
         mean = (mixing @ Dense(z[..., None])).array()[..., 0]
-        return verb.result(mean, covariance, self.model, filtered.checks)
+        return verb.result(mean, covariance, verb.arrays(filtered)[2], self.model, filtered.checks)

@@ -19,6 +19,7 @@ from covest_jax.estimators import verbs
 from covest_jax.estimators.stages import AnySystem, Stages
 from covest_jax.estimators.verbs import Fields, Result, Verb
 from covest_jax.kalman.likelihood import fused_log_likelihood
+from covest_jax.kalman.rounding import Lost
 from covest_jax.kalman.system import System, sample_check
 from covest_jax.model.record import Record
 
@@ -32,17 +33,22 @@ class Outcome(NamedTuple):
     faults: Faults
     #: The path that ran, or the two between which the program picks.
     paths: tuple[Path, ...] = ()
-    strain: Values = None  # It holds the fields of a `Strain`, along its last axis.
+    lost: Values = None  # For each trial, it holds the fields of a `Lost` along its last axis.
 
 
 def is_sequential(estimator: Stages) -> bool:
-    """Whether its gains are steps that run one after another, as the fast paths need."""
-    return estimator._has_steps and not getattr(estimator, "parallel", False)
+    """Whether its gains are steps that run one after another, as the fast paths need.
+
+    Those paths skip the stages, so they do not serve a subclass that has any of its own.
+    """
+    stages = (getattr(type(estimator), name) for name in Stages.__abstractmethods__)
+    is_ours = all(stage.__module__.startswith("covest_jax.") for stage in stages)
+    return is_ours and estimator._has_steps and not getattr(estimator, "parallel", False)
 
 
-def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials, vague: bool) -> Work:
+def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials) -> Work:
     is_kalman = isinstance(system, System)
-    is_plain = is_sequential(estimator)
+    is_plain = is_sequential(estimator) and not getattr(system, "square_root", None)
     is_proper = not getattr(system, "unknowns", None)
     is_likelihood = isinstance(verb, verbs.LogLikelihood) and not verb.marginal
     return Work(
@@ -52,7 +58,7 @@ def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials, vague: bo
         outputs=y.shape[-1] if verb.of_samples else math.prod(estimator.output_shape),
         states=system.size,
         is_kalman=is_kalman,
-        can_fuse=is_plain and is_kalman and is_likelihood and not vague,
+        can_fuse=is_plain and is_kalman and is_likelihood,
         can_block=is_plain and isinstance(verb, verbs.Filter) and is_proper,
     )
 
@@ -61,7 +67,7 @@ def run_batch(
     estimator: Stages, verb: Verb, system: AnySystem, y: Trials, record: Record
 ) -> Outcome:
     """Choose the paths that the trials may take, and run them."""
-    work = _work(estimator, verb, system, y, record.vague_start)
+    work = _work(estimator, verb, system, y)
 
     def runner(same_gaps: bool) -> Callable[..., Outcome]:
         def on(is_cpu: bool | None) -> Callable[..., Outcome]:
@@ -102,8 +108,8 @@ def run_on_path(
 
     def alone(trial: Float[Array, "N m"]) -> Outcome:
         if method is Method.FUSED:
-            value, checks = fused_log_likelihood(system, trial, observed)
-            return Outcome({"value": value}, {}, Faults.of(checks))
+            value, lost, checks = fused_log_likelihood(system, trial, observed)
+            return Outcome({"value": value, "lost": lost}, {}, Faults.of(checks))
         gains, checks = estimator._gains(system, ~jnp.isnan(trial))
         own, shared, more = estimator._result(gains, trial, verb)
         return Outcome(own | shared, {}, Faults.of(checks + more))
@@ -117,13 +123,19 @@ def run_on_path(
         own, _, more = estimator._result(gains, enforce_mask(observed, trial), verb)
         return own, Faults.of(checks + more)
 
-    # The shared fields do not depend on the samples, so for a batch any samples will do.
-    one: Result = estimator._result(gains, y if y.ndim == 2 else jnp.zeros(y.shape[1:]), verb)
+    # The shared fields do not depend on the samples, so for a batch those of one trial will do.
+    one: Result = estimator._result(gains, y if y.ndim == 2 else y[0], verb)
     if y.ndim == 2:
         return Outcome(one.own | one.shared, {}, Faults.of(checks + one.checks))
     if method is Method.BLOCKED:
-        means, last = blocked_filter(gains, y, observed, layout=layout)
-        own = {"mean": means.reshape(len(y), *one.own["mean"].shape)}
-        return Outcome(own, one.shared, Faults.of([*checks, sample_check(last)]))
+        means, found = blocked_filter(gains, y, observed, layout=layout)
+        # The first trial is judged in full, and the others by how much further their means swing.
+        first, further = (
+            Lost(*one.own["lost"]),
+            jnp.maximum((found[:, 1] + 3) / (found[0, 1] + 3), 1),
+        )
+        lost = jax.vmap(lambda own: first._replace(means=first.means * own).array())(further)
+        own = {"mean": means.reshape(len(y), *one.own["mean"].shape), "lost": lost}
+        return Outcome(own, one.shared, Faults.of([*checks, sample_check(found[:, 0])]))
     own, faults = map_trials(with_gains, y, layout)
     return Outcome(own, one.shared, faults)

@@ -1,13 +1,14 @@
-"""Noticing when a problem needs more digits than its floats have, and solving it another way.
+"""What a call does when the guard of `kalman/rounding.py` finds that digits were lost.
 
-A call with concrete values is repeated in float64, and then with its start taken apart from the
-recursion. Under a transformation nothing can be repeated, so a problem that is far past its
-precision is refused.
+A call with concrete values is repeated in float64, and then by a factor of the covariance. Under a
+transformation nothing can be repeated, so a result that may be wrong is refused.
 """
 
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+import functools
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -15,98 +16,109 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from covest_jax.core.arrays import Values, epsilon, float_type
+from covest_jax.core.arrays import Tree, float_type
 from covest_jax.core.errors import Check, Status
+from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
-from covest_jax.kalman.system import Variances
-from covest_jax.kernels.base import kernels_in
-from covest_jax.model.record import Record
+from covest_jax.kalman.rounding import MOST_LOST, Lost
+from covest_jax.model.record import Care, Record
 
-Found = TypeVar("Found")
-
-# Outside these, products of variances and their reciprocals leave the range of float32.
-_SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-26, 1e28
-_ENDS = 8
-
-
-class Strain(NamedTuple):
-    """Measures of how close a problem comes to the limits of its floats."""
-
-    range: Values  # This is 1 if the variances leave the range of the floats, and else 0.
-    level: Values  # This is the samples' rounding, over the deviation that one step adds.
-    start: Values  # This is the first variance's rounding, over the variance that one step adds.
-    noisy: Values  # This is 1 if every channel has noise, and else 0.
-
-    @staticmethod
-    def of(variances: Variances, y: Float[Array, "*trials N m"]) -> "Strain":
-        prior, noise, gained = jax.lax.stop_gradient(variances)
-        rounding, own = 4 * epsilon() * prior, noise + gained
-        start, noisy = jnp.where(own > 0, rounding / own, 0).max(), 1.0 * (noise > 0).all()
-        if float_type() == np.float64:
-            return Strain(0 * start, 0 * start, start, noisy)
-        # The least of a few samples is safe from outliers.
-        first = jax.lax.stop_gradient(y.reshape(-1, *y.shape[-2:])[0, :, : len(prior)])
-        ends = (jnp.nanmin(abs(end), 0) for end in (first[:_ENDS], first[-_ENDS:]))
-        level = epsilon() * jnp.fmax(*ends) / jnp.sqrt(own + rounding)
-        outside = ~((prior + own > _SMALLEST_VARIANCE) & (prior + own < _LARGEST_VARIANCE))
-        return Strain(1.0 * outside.any(), jnp.where(level < np.inf, level, 0).max(), start, noisy)
-
-    def checks(self, estimator: Stages) -> list[Check]:
-        wider = 'jax.config.update("jax_enable_x64", True)'
-        if any(k.start is not None or k.starts_at_first_sample for k in kernels_in(estimator)):
-            limit = 0.1
-        elif estimator._holds_samples:
-            limit = 40.0
-        else:
-            limit = None  # A stationary kernel with almost no noise still gets the right means.
-        vague = (
-            "The signal's first variance is so far above the noise that rounding hides the noise. "
-            "Move a walk's `origin` near the data, or make the start unknown, as LocalLevel, "
-            "LocalTrend and initial_variance=inf do."
-        )
-        checks = []
-        if limit is not None:
-            checks.append(Check(self.start * self.noisy > limit, Status.BREAKDOWN, vague))
-        if float_type() == np.float64:
-            return checks
-        outside = (
-            "The variances are too small or too large for float32. Rescale the data, or run "
-            f"{wider}."
-        )
-        level = (
-            "y lies so far from 0 that float32 rounds away its detail. Subtract a level from y "
-            f"and from the model's mean, or run {wider}."
-        )
-        return [
-            Check(self.range > 0, Status.BREAKDOWN, outside),
-            Check(self.level > 0.3, Status.BREAKDOWN, level),
-            *(check._replace(message=f"{vague} Or run {wider}.") for check in checks),
-        ]
+#: A concrete call is repeated if its error may exceed these, in float32 and in float64.
+REPEATED_ABOVE, _FACTORED_ABOVE = 1e-3, 1e-6
+_MESSAGES = Lost(
+    "The variances are too small or too large for {}. Rescale the data.",
+    "A variance shrinks so far that {} loses its digits, as after a long gap or a vague prior, or "
+    "with almost no noise. Make a vague start unknown, as LocalLevel, LocalTrend and "
+    "initial_variance=inf do, move a walk's `origin` near the data, or split the record at the "
+    "gap.",
+    "The samples tell the unknowns of the start apart too weakly for {}. Centre the regressors and "
+    "leave out one that repeats others, or use fewer harmonics of a season that the record does "
+    "not span.",
+    "y or its estimate lies so far from 0, beside its error, that {} rounds away its detail. "
+    "Subtract a level or a trend from y and from the model, and mark a wild sample missing.",
+)
 
 
-def _cast(tree: Found, convert: Callable[[PyTree], PyTree]) -> Found:
+_CARE = contextvars.ContextVar[Care]("care", default="usual")
+present_care = _CARE.get
+
+
+@contextlib.contextmanager
+def taking_care(care: Care) -> Iterator[None]:
+    """Trace calls with this care. It is for a loop on the host, which can run them again."""
+    token = _CARE.set(care)
+    try:
+        yield
+    finally:
+        _CARE.reset(token)
+
+
+def lost_checks(
+    lost: Float[Array, "*trials 4"], estimator: Stages, care: Care, of_means: str = _MESSAGES.means
+) -> list[Check]:
+    messages = [message.format(float_type().name) for message in _MESSAGES._replace(means=of_means)]
+    if float_type() == np.float32:
+        wider = ' Or make the call outside jit, or run jax.config.update("jax_enable_x64", True).'
+        messages = [message + wider for message in messages]
+    elif estimator.has_square_root_form:
+        messages[1] += " Outside jit, vmap and grad, a call takes a slower form that keeps more."
+    is_strict = care == "strict" and estimator.has_square_root_form
+    limits = Lost(MOST_LOST, _FACTORED_ABOVE if is_strict else MOST_LOST, MOST_LOST, MOST_LOST)
+    failed = jnp.moveaxis(~(lost <= limits.array()), -1, 0)
+    return [Check(own, Status.BREAKDOWN, text) for own, text in zip(failed, messages, strict=True)]
+
+
+def _cast(tree: Tree, convert: Callable[[PyTree], PyTree]) -> Tree:
     return jax.tree.map(lambda leaf: convert(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def repeated_if_strained(
-    outcome: PyTree,
-    run: Callable[[Stages, PyTree, Record], Found],
+def widened(tree: Tree) -> Tree:
+    return _cast(tree, lambda leaf: np.asarray(leaf, np.float64))
+
+
+def underflows(tree: PyTree) -> bool:
+    """Whether float32 would take a number that is held in float64 for 0, where no guard sees it."""
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray))
+    return any(0 < abs(leaf).max(initial=0) < 1e-30 for leaf in leaves if leaf.dtype.kind == "f")
+
+
+def narrowed_if_possible(fields: dict[str, PyTree]) -> Callable[[Tree], Tree]:
+    """Give what turns a result into float32, or leaves it in NumPy if those fields need float64."""
+    with np.errstate(all="ignore"):
+        variance = fields.get("variance", np.inf)
+        sizes = abs(np.append(variance, fields.get("value", 0)))
+        is_outside = ((sizes > 0) & (sizes < 1e-30)) | ((sizes > 1e30) & (sizes < np.inf))
+        rounding = np.finfo(np.float32).eps * abs(fields.get("mean", 0))
+        is_coarse = (rounding > REPEATED_ABOVE * np.sqrt(variance)) & (variance > 0)
+    if is_outside.any() or np.any(is_coarse):
+        return lambda tree: tree
+    return lambda tree: jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, tree)
+
+
+def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Record) -> Outcome:
+    """Run a concrete call in float64, and again by a factor if its variances lose digits."""
+    outcome = run(record)
+    status, lost = np.asarray(outcome.own["status"]), np.asarray(outcome.lost)
+    is_short = (Lost(*np.moveaxis(lost, -1, 0)).variances > _FACTORED_ABOVE) & (status == Status.OK)
+    if not (estimator.has_square_root_form and (is_short | (status == Status.BREAKDOWN)).any()):
+        return outcome
+    again = run(dataclasses.replace(record, care="factored"))
+    return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome
+
+
+def with_enough_digits(
+    run: Callable[[Stages, PyTree, Record], Outcome],
     estimator: Stages,
     verb: PyTree,
     record: Record,
-) -> Found:
-    """Keep the outcome of a concrete call, or `run` it with more care if its strain is high."""
-    strain = Strain(*np.asarray(outcome.strain).reshape(-1, 4).max(0))
+) -> Outcome:
+    """Run a concrete call with as much care as it needs."""
     if float_type() == np.float64:
-        is_vague = strain.start * strain.noisy > 1e-6
-        if is_vague and estimator._has_steps and not record.vague_start:
-            return run(estimator, verb, dataclasses.replace(record, vague_start=True))
-        return outcome
-    if strain.range == 0 and strain.level < 1e-3 and strain.start < 4e-3:
-        return outcome
+        return in_float64(functools.partial(run, estimator, verb), estimator, record)
+    if not underflows((estimator, verb)):
+        outcome = run(estimator, verb, record)
+        if (np.asarray(outcome.lost) <= REPEATED_ABOVE).all():
+            return outcome
     with jax.enable_x64(True):
-        wide = _cast((estimator, verb, record), lambda leaf: np.asarray(leaf, np.float64))
-        outcome = jax.device_get(repeated_if_strained(run(*wide), run, *wide))
-    if strain.range or strain.level >= 1e-3:  # The results need float64 too, which NumPy keeps.
-        return outcome
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, outcome)
+        outcome = jax.device_get(with_enough_digits(run, *widened((estimator, verb, record))))
+    return narrowed_if_possible(outcome.own | outcome.shared)(outcome)

@@ -21,6 +21,11 @@ class TwoTimes(Verb):
     def checks(self, length: int) -> list[Check]:
         return self.point.checks(length) + self.last.checks(length)
 
+    def result(self, value: Array, filtered: Filtered) -> Result:
+        """It has lost what the smoother's variances have. Its made-up samples do not count."""
+        lost = Smooth().arrays(filtered)[2]._replace(means=0.0)
+        return Result({"value": value}, {}, []).losing(lost)
+
 
 class ImpulseResponse(TwoTimes):
     def __call__(self, filtered: Filtered, model: Model) -> Result:
@@ -28,14 +33,14 @@ class ImpulseResponse(TwoTimes):
             return Smooth().arrays(filter_means(filtered.gains, y))[0][self.point.index % len(y)]
 
         weights = jax.jacrev(estimate)(jnp.zeros((filtered.length, model.channels)))
-        return Result({"value": weights.swapaxes(0, 1)}, {}, [])
+        return self.result(weights.swapaxes(0, 1), filtered)
 
 
 class ErrorCovariance(TwoTimes):
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        index, length = self.point.index % filtered.length, filtered.length
-        found = error_covariances(filtered.gains, index, length)
+        index = self.point.index % filtered.length
+        found = error_covariances(filtered, index)
         if filtered.gains.unknowns:
             augmented = Augmented.of(filtered)
             found = augmented.with_cross_terms(found, smooth(augmented.basis).mean.array(), index)
-        return Result({"value": found}, {}, [])
+        return self.result(found, filtered)

@@ -8,13 +8,14 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.errors import Faults
 from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
 from covest_jax.kalman.forward import filter_means
 from covest_jax.kalman.gains import kalman_gains
+from covest_jax.kalman.rounding import lost_in_likelihood
 from covest_jax.kalman.system import State
 from covest_jax.kernels.base import diffuse_names
 from covest_jax.linalg import Dense
@@ -26,13 +27,14 @@ from covest_jax.model.system import discrete_system
 
 
 def can_segment(model: Model, record: Record) -> bool:
-    is_plain = not (model.linear_systems or diffuse_names(model) or record.vague_start)
+    is_plain = not (model.linear_systems or diffuse_names(model) or record.care == "factored")
     return is_plain and can_pad(model, record) and record.errors is None
 
 
 def segmented_log_likelihood(
     estimator: PyTree, timeline: Timeline, y: Array
-) -> tuple[Array, Faults]:
+) -> tuple[Array, Float[Array, " 4"], Faults]:
+    """Return the likelihood, what rounding has lost, and the faults."""
     model, states = estimator.model, estimator.state_size
     length = math.isqrt(len(y)) + 1
     count = -(-len(y) // length)
@@ -42,7 +44,7 @@ def segmented_log_likelihood(
         return jnp.pad(values, widths, **padding).reshape(count, length, *values.shape[1:])
 
     @jax.checkpoint
-    def advance(state: State, inputs: PyTree) -> tuple[State, tuple[Array, Faults]]:
+    def advance(state: State, inputs: PyTree) -> tuple[State, PyTree]:
         samples, own = inputs
         if timeline.elapsed is None:
             low = timeline.low + own * timeline.steps
@@ -54,7 +56,8 @@ def segmented_log_likelihood(
         gains, checks = kalman_gains(system, ~jnp.isnan(samples))
         filtered = filter_means(gains, samples)
         after = State(filtered.last_mean.dense(), gains.last_covariance.dense(), jnp.asarray(False))
-        return after, (filtered.log_likelihood, Faults.of(checks + filtered.checks))
+        faults = Faults.of(checks + filtered.checks)
+        return after, (filtered.log_likelihood, filtered.extremes, faults)
 
     times: PyTree = length * jnp.arange(count)
     if timeline.elapsed is not None:
@@ -64,7 +67,10 @@ def segmented_log_likelihood(
     mean, covariance = Dense(jnp.zeros((states, 1))), Dense(jnp.zeros((states, states)))
     start = State(mean, covariance, jnp.asarray(True))
     samples = in_segments(y, constant_values=jnp.nan)
-    _, (values, faults) = jax.lax.scan(advance, start, (samples, times))
+    _, (values, extremes, faults) = jax.lax.scan(advance, start, (samples, times))
     first = jax.tree.map(lambda leaf: leaf[jnp.argmax(faults.index > 0)], faults)
     checks = parameter_checks(model) + timeline_checks(model, timeline)
-    return values.sum(), Faults.of(checks).then(first)
+    # Only the noise and the transition are read of this system, so XLA builds no more of it.
+    system = discrete_system(model, schedule_of(model, timeline), of_samples=True)
+    lost = lost_in_likelihood(system, extremes.over_times(), len(y))
+    return values.sum(), lost.array(), Faults.of(checks).then(first)

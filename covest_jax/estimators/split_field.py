@@ -14,7 +14,8 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Estimation, Result, Verb
 from covest_jax.kalman.forward import filter_means, zero_filled
 from covest_jax.kalman.gains import kalman_gains
-from covest_jax.kalman.system import System, Variances, breakdown_check, sample_check
+from covest_jax.kalman.rounding import Lost
+from covest_jax.kalman.system import System, breakdown_check, sample_check
 from covest_jax.kernels import Separable
 from covest_jax.linalg import Dense, Unrolled
 from covest_jax.linalg.matrix import matmul
@@ -97,7 +98,6 @@ def couples_modes(model: Model, missing: Flags) -> Flags:
 class _SplitSystem(NamedTuple):
     modes: Modes
     schedule: Schedule
-    variances: Variances
 
     @property
     def size(self) -> int:
@@ -113,8 +113,7 @@ class SplitField(Stages):
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[_SplitSystem, list[Check]]:
         targets = None if verb.of_samples else self.targets
         modes = Modes.of(cast(Separable, self.model.signal), targets)
-        strongest = _mode_system(self.model, schedule, modes.strengths.max())
-        return _SplitSystem(modes, schedule, strongest.variances), []
+        return _SplitSystem(modes, schedule), []
 
     def _gains(
         self, system: _SplitSystem, observed: Bool[Array, "N m"]
@@ -130,27 +129,31 @@ class SplitField(Stages):
     def _result(
         self, gains: tuple[_SplitSystem, Array], y: Float[Array, "N m"], verb: Verb
     ) -> Result:
-        ((modes, schedule, _), observed), model = gains, self.model
+        ((modes, schedule), observed), model = gains, self.model
 
         def one_mode(strength: Values, y: Float[Array, " N"]) -> PyTree:
             own = kalman_gains(_mode_system(model, schedule, strength), observed)[0]
             filtered = filter_means(own, y[:, None])
             last = own.last_covariance.sum(), filtered.last_mean.sum()
             if not isinstance(verb, Estimation):
-                return filtered.log_likelihood, last
-            entries, moments = verb.entries(len(y)), verb.moments(filtered)
-            return [jnp.broadcast_to(m.array()[..., 0, 0], entries) for m in moments], last
+                return filtered.log_likelihood, last, filtered.lost_in_innovations()
+            mean, covariance, lost = verb.arrays(filtered)
+            return (mean[:, 0], covariance[:, 0, 0]), last, lost
 
         p = jnp.asarray(schedule.sampling.p)[..., None]
         analysed = matmul(zero_filled(y) - p * model.mean, modes.analysis)
         analysed = jnp.where(jnp.isinf(y).any(), jnp.inf, analysed)
-        found, last = jax.vmap(one_mode, (0, 1), -1)(modes.strengths, analysed)
+        found, last, each = jax.vmap(one_mode, (0, 1), -1)(modes.strengths, analysed)
+        # The modes see the samples less their mean, so the rounding of that mean is added here.
+        noise = schedule.sampling.noise.diagonal().array().min()
+        level = epsilon() / 2 * abs(model.mean) * jnp.where(noise > 0, jax.lax.rsqrt(noise), 0)
+        lost = Lost(each.range[-2], each.variances.max(), 0.0, each.means.max() + level)
         checks = [breakdown_check(last[0].sum()), sample_check(last[1].sum())]
         if not isinstance(verb, Estimation):
-            return Result({"value": found[:-1].sum()}, {}, checks)
+            return Result({"value": found[:-1].sum()}, {}, checks).losing(lost)
         share = p if verb.of_samples else 1.0
         mean, variances = matmul(found[0][:, :-1], modes.loadings.T), share**2 * found[1]
         shared = {"variance": modes.variance(variances)}
         if self.keeps_covariance:
             shared["covariance"] = modes.covariance(variances)
-        return Result({"mean": share * (mean + model.mean)}, shared, checks)
+        return Result({"mean": share * (mean + model.mean)}, shared, checks).losing(lost)

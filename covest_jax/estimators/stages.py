@@ -10,19 +10,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 from covest_jax.core.errors import Check
 from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.estimators.verbs import Result, Verb
-from covest_jax.kalman.system import Variances
 from covest_jax.model.model import Model
 from covest_jax.model.schedule import Schedule
 
 
 class AnySystem(Protocol):
-    """What `_system` returns: a `kalman.system.System`, or anything with these properties."""
+    """What `_system` returns: a `kalman.system.System`, or anything with this property."""
 
     @property
     def size(self) -> int: ...
-
-    @property
-    def variances(self) -> Variances: ...
 
 
 class Stages(Parameterized):
@@ -58,6 +54,11 @@ class Stages(Parameterized):
     @abc.abstractmethod
     def _result(self, gains: PyTree, y: Float[Array, "N m"], verb: Verb) -> Result:
         """Compute the verb's result for one trial."""
+
+    @property
+    def has_square_root_form(self) -> bool:
+        """Whether it is the Kalman filter, whose gains `kalman.square_root` also gives."""
+        return self._has_steps and self.scale_free and not self._holds_samples
 
     @property
     def transform(self) -> str | None:

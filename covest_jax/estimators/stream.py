@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covest_jax.core.arrays import Numbers, Scalar, Values, as_floats, namespace
+from covest_jax.core.arrays import Numbers, Scalar, Values, as_floats, float_type, namespace
 from covest_jax.core.errors import Faults, raise_or_fill
 from covest_jax.core.jit import compiled
 from covest_jax.core.parameters import Parameterized, parameter
 from covest_jax.core.times import Grid, Timeline, Times, as_timeline, coarseness_check
+from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.estimate import Estimate
+from covest_jax.estimators.paths import Outcome
+from covest_jax.estimators.precision import in_float64, narrowed_if_possible, widened
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Filter, Result
 from covest_jax.kalman.diffuse import Augmented
@@ -119,10 +122,14 @@ class Stream(Parameterized):
             as_record(model, block, t, inputs),
             timeline=as_timeline(model.counted(t)),
             same_gaps=False,
-            vague_start=False,
             errors=errors,
         )
-        stream, estimate, faults = _update(self, record, not extra)
+        run = _on_host if is_top_level() else _update
+        fields, memory, faults, *_ = run(self, record, not extra)
+        stream = eqx.tree_at(
+            lambda own: [getattr(own, name) for name in memory], self, list(memory.values())
+        )
+        estimate = Estimate.sharing({}, **fields)
         if self.estimator._throws(throw):
             return raise_or_fill((stream, estimate), faults, throw=True)
         return stream, raise_or_fill(estimate, faults, throw=False)
@@ -150,7 +157,7 @@ class _Resume(Filter):
         state, riccati = filtered.last_mean.array()[:, 0], filtered.gains.last_covariance.array()
         memory = {"state": state, "riccati": riccati}
         if filtered.gains.unknowns:
-            basis, triangle = Augmented.of(filtered).last_unknowns()
+            basis, triangle, _ = Augmented.of(filtered).last_unknowns()
             memory |= {"basis": basis.array(), "triangle": triangle.array()}
         if filtered.last_memory:
             memory["excess"] = filtered.last_memory.array()[:, 0]
@@ -191,8 +198,25 @@ def _continued(stream: Stream, given: Timeline) -> Timeline:
     return Timeline(clock.high, clock.low, clock.elapsed, steps, length, given.resolution)
 
 
+def _on_host(stream: Stream, record: Record, single: bool) -> Outcome:
+    """Update in float64. What float32 loses of a stored state, no later call could get back."""
+    is_narrow = float_type() == np.float32
+    with jax.enable_x64(True):
+        stream, record = widened((stream, record)) if is_narrow else (stream, record)
+        outcome = in_float64(lambda own: _update(stream, own, single), stream.estimator, record)
+        if not is_narrow:
+            return outcome
+        fields, memory, faults, *_ = jax.device_get(outcome)
+    # The next update may run under `jit`, so the time's first term must be exact in float32.
+    high, low, last = memory["time"]
+    exact = np.float64(np.float32(high))
+    memory["time"] = np.array([exact, high - exact + low, last])
+    return Outcome(narrowed_if_possible(fields)(fields), memory, faults)
+
+
 @compiled
-def _update(stream: Stream, record: Record, single: bool) -> tuple[Stream, Estimate, Faults]:
+def _update(stream: Stream, record: Record, single: bool) -> Outcome:
+    """Return the estimate's fields as the own ones, and the next memory as the shared ones."""
     model = stream.estimator.model
     blank = _blank_memory(stream.estimator)
     if any(
@@ -210,7 +234,7 @@ def _update(stream: Stream, record: Record, single: bool) -> tuple[Stream, Estim
         prior = State(Dense(stream.prior[:, -1:]), Dense(stream.prior[:, :-1]), None)
     verb = _Resume(state, unknowns, prior, stream.inputs)
     record = dataclasses.replace(record, timeline=timeline)
-    fields, _, faults, *_ = run_trials(stream.estimator, verb, record)
+    fields, _, faults, _, lost = run_trials(stream.estimator, verb, record)
     rounding = stream.started * timeline.resolution * abs(timeline.clock.elapsed[0])
     coarse = coarseness_check(rounding * (len(timeline) == 1), timeline.steps.ravel()[0])
     faults = Faults.of([coarse]).then(faults)
@@ -232,8 +256,7 @@ def _update(stream: Stream, record: Record, single: bool) -> tuple[Stream, Estim
         last = take(prior_moments(joint, schedule)[0], -1)
         new["prior"] = jnp.hstack([last.covariance.array(), last.mean.array()])
     # A block that fails is passed over.
-    kept = [jnp.where(faults.index > 0, getattr(stream, name), new[name]) for name in new]
+    kept = {name: jnp.where(faults.index > 0, getattr(stream, name), new[name]) for name in new}
     del fields["status"]
     fields = jax.tree.map(lambda leaf: leaf[0], fields) if single else fields
-    estimate = Estimate.sharing({}, **fields, status=faults.status)
-    return eqx.tree_at(lambda s: [getattr(s, name) for name in new], stream, kept), estimate, faults
+    return Outcome(fields | {"status": faults.status}, kept, faults, (), lost)

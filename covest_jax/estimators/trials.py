@@ -1,6 +1,7 @@
 """The compiled part of a call: from a record to its system, and then to its results."""
 
 import dataclasses
+import itertools
 
 import equinox as eqx
 import jax
@@ -18,13 +19,12 @@ from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
 from covest_jax.estimators.paths import Outcome, Trials, is_sequential, run_batch
-from covest_jax.estimators.precision import Strain
+from covest_jax.estimators.precision import lost_checks
 from covest_jax.estimators.samples import with_noise
 from covest_jax.estimators.segments import can_segment, segmented_log_likelihood
 from covest_jax.estimators.stages import AnySystem, Stages
 from covest_jax.estimators.transform import logged, lognormal, positive_check
 from covest_jax.estimators.verbs import Verb
-from covest_jax.kalman.diffuse import with_vague_start
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, stationarity_checks
 from covest_jax.model.estimands import readout
@@ -45,9 +45,9 @@ def prepare(
     y: Trials,
     same_gaps: bool | None = None,
     inputs: Values | None = None,
-    vague_start: bool = False,
-) -> tuple[AnySystem, Trials, list[Check], Strain]:
-    """Run the first stage. Return its system, the samples at its times, its checks and strain."""
+    square_root: bool = False,
+) -> tuple[AnySystem, Trials, list[Check]]:
+    """Run the first stage. Return its system, the samples at its times, and its checks."""
     model, own = estimator.model, schedule_of(estimator.model, timeline, inputs)
     checks = parameter_checks(estimator) + timeline_checks(model, timeline)
     checks += verb.checks(len(timeline)) + contradiction_checks(timeline, own.sampling, y)
@@ -70,10 +70,9 @@ def prepare(
     if queries:
         more = more + all_time_checks(model, schedule.clock, schedule.steps)
     _check_memory(system, verb, y, same_gaps)
-    if vague_start and isinstance(system, System) and system.rule is None:
-        system = with_vague_start(system, y.shape[-2])
-    strain = Strain.of(system.variances, y)
-    return system, y, checks + more + strain.checks(estimator), strain
+    if square_root and isinstance(system, System) and not (system.rule or system.cross):
+        system = system._replace(square_root=True)
+    return system, y, checks + more
 
 
 def _check_memory(system: AnySystem, verb: Verb, y: Trials, same_gaps: bool | None) -> None:
@@ -107,13 +106,15 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     y = y if record.extra is None else jnp.concatenate([y, record.extra], -1)
     leading, same_gaps = y.shape[:-2], record.same_gaps if estimator.linear else False
     y = y.reshape(-1, *y.shape[-2:]) if leading else y
+    checks: list[Check] = []
     if not leading and _is_segmented(estimator, verb, record):
-        value, faults = segmented_log_likelihood(estimator, record.timeline, y)
-        return Outcome({"value": value, "status": faults.status}, {}, faults, (), jnp.zeros(4))
-    system, y, checks, strain = prepare(
-        estimator, verb, record.timeline, y, same_gaps, record.inputs, record.vague_start
-    )
-    found = run_batch(estimator, verb, system, y, record)
+        value, lost, faults = segmented_log_likelihood(estimator, record.timeline, y)
+        found = Outcome({"value": value, "lost": lost}, {}, faults)
+    else:
+        system, y, checks = prepare(
+            estimator, verb, record.timeline, y, same_gaps, record.inputs, record.care == "factored"
+        )
+        found = run_batch(estimator, verb, system, y, record)
     if isinstance(verb, verbs.Predict) and verb.noise:
         own, shared = (with_noise(estimator, verb, record, fields) for fields in found[:2])
         found = found._replace(own=own, shared=shared)
@@ -121,9 +122,18 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     def with_leading_axes(leaf: Array) -> Array:
         return leaf.reshape(leading + leaf.shape[bool(leading) :])
 
-    faults = Faults.of(checks).then(found.faults)
-    own, faults = jax.tree.map(with_leading_axes, (found.own | {"status": faults.status}, faults))
-    return Outcome(own, found.shared, faults, found.paths, jnp.stack(strain))
+    own, shared, lost = dict(found.own), dict(found.shared), jnp.zeros((*y.shape[:-2], 4))
+    for fields, name in itertools.product((own, shared), ("lost", "lost_by_gains")):
+        lost = jnp.maximum(lost, fields.pop(name, 0))
+    faults = (
+        Faults.of(checks)
+        .then(found.faults)
+        .then(Faults.of(lost_checks(lost, estimator, record.care)))
+    )
+    own, faults, lost = jax.tree.map(
+        with_leading_axes, (own | {"status": faults.status}, faults, lost)
+    )
+    return Outcome(own, shared, faults, found.paths, lost)
 
 
 def _is_segmented(estimator: PyTree, verb: Verb, record: Record) -> bool:
@@ -145,11 +155,9 @@ def _on_each_shard(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         arrays = {name: value for name, value in given if value is not None}
         local = dataclasses.replace(common[2], same_gaps=record.same_gaps and None, **arrays)
         found = run_trials(*common[:2], local)
-        shape, strain = local.y.shape[:leading], found.strain.reshape(-1, 4).max(0)
-        copies, strain = jax.tree.map(
-            lambda leaf: jax.lax.broadcast(leaf, shape), (found.shared, strain)
-        )
-        return Outcome(found.own | copies, {}, found.faults, found.paths, strain)
+        shape = local.y.shape[:leading]
+        copies = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, shape), found.shared)
+        return found._replace(own=found.own | copies, shared={})
 
     rest = dataclasses.replace(record, y=None, extra=None, errors=None, inputs=shared_inputs)
     return over_shards(on_device, (estimator, verb, rest), each, record.y, leading)
@@ -185,7 +193,7 @@ def _with_own_systems(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         own = estimator
         if errors is not None:
             own = eqx.tree_at(lambda e: e.model, estimator, estimator.model.with_errors(errors))
-        trial = Record(y, record.timeline, same_gaps, extra, None, inputs, record.vague_start)
+        trial = Record(y, record.timeline, same_gaps, extra, None, inputs, record.care)
         return run_trials(own, verb, trial)
 
     for _ in range(record.y.ndim - 1 - len(estimator.model.sample_shape)):

@@ -25,6 +25,7 @@ from covest_jax.core.times import (
 from covest_jax.kalman import smoother
 from covest_jax.kalman.diffuse import Augmented, Covariances, Means
 from covest_jax.kalman.forward import Filtered
+from covest_jax.kalman.rounding import Lost
 from covest_jax.kalman.smoother import Moments
 from covest_jax.kalman.steps import KalmanStep
 from covest_jax.linalg import Dense, Matrix, take
@@ -43,6 +44,12 @@ class Result(NamedTuple):
     own: Fields
     shared: Fields  # These are the same for all trials that share their gains.
     checks: list[Check]
+
+    def losing(self, lost: Lost) -> "Result":
+        """Add what rounding has lost, as two fields that `run_trials` takes out again."""
+        own = {"lost": Lost(unknowns=lost.unknowns, means=lost.means).array()}
+        shared = {"lost_by_gains": Lost(lost.range, lost.variances).array()}
+        return Result(self.own | own, self.shared | shared, self.checks)
 
 
 class Verb(eqx.Module):
@@ -70,11 +77,11 @@ class LogLikelihood(Verb):
     marginal: bool = eqx.field(static=True, default=False)
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        if not filtered.gains.unknowns:
-            return Result({"value": filtered.log_likelihood}, {}, filtered.checks)
-        value, rank = Augmented.of(filtered).log_likelihood(self.marginal)
-        own = {"value": value, "rank": rank} if self.marginal else {"value": value}
-        return Result(own, {}, filtered.checks)
+        own, extremes = {"value": filtered.log_likelihood}, None
+        if filtered.gains.unknowns:
+            value, rank, extremes = Augmented.of(filtered).log_likelihood(self.marginal)
+            own = {"value": value, "rank": rank} if self.marginal else {"value": value}
+        return Result(own, {}, filtered.checks).losing(filtered.lost_in_innovations(extremes))
 
 
 class Innovations(Verb):
@@ -82,12 +89,15 @@ class Innovations(Verb):
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
         precision = cast(KalmanStep, filtered.gains.steps).precision.array()
+        extremes = None
         if filtered.gains.unknowns:
-            values = Augmented.of(filtered).innovations()[..., None]
+            values, extremes = Augmented.of(filtered).innovations()
+            values = values[..., None]
         else:
             values = filtered.residuals.array() * jnp.sqrt(jnp.where(precision > 0, precision, 1))
         values = jnp.where(precision > 0, values, jnp.nan)
-        return Result({"value": values.reshape(-1, *model.sample_shape)}, {}, filtered.checks)
+        own = {"value": values.reshape(-1, *model.sample_shape)}
+        return Result(own, {}, filtered.checks).losing(filtered.lost_in_innovations(extremes))
 
 
 class Estimation(Verb):
@@ -116,25 +126,34 @@ class Estimation(Verb):
     def _per_entry(self, matrix: Matrix, length: int) -> Array:
         return jnp.broadcast_to(matrix.array(), (self.entries(length), *matrix.shape))
 
-    def arrays(self, filtered: Filtered) -> tuple[Means, Covariances]:
-        """Return the moments as arrays, with the part that a diffuse start adds to them."""
-        mean, covariance = (self._per_entry(m, filtered.length) for m in self.moments(filtered))
+    def arrays(self, filtered: Filtered) -> tuple[Means, Covariances, Lost]:
+        """Return the moments with the part that a diffuse start adds, and what they have lost."""
+        *moments, conditioning = self.moments(filtered)
+        mean, covariance = (self._per_entry(m, filtered.length) for m in moments)
         # Rounding can leave the variance of a perfectly known value just below zero.
         on_diagonal = np.eye(mean.shape[-2], dtype=bool)
         mean, covariance = mean[..., 0], jnp.where(on_diagonal & (covariance < 0), 0, covariance)
-        if not filtered.gains.unknowns:
-            return mean, covariance
-        augmented, last = Augmented.of(filtered), self.last_samples(filtered.length)
-        responses = self._per_entry(self.moments(augmented.basis).mean, filtered.length)
-        return augmented.corrected(mean, covariance, responses, last)
+        extremes, length = None, filtered.length
+        if filtered.gains.unknowns:
+            augmented, last = Augmented.of(filtered), self.last_samples(length)
+            responses = self._per_entry(self.moments(augmented.basis).mean, length)
+            mean, covariance, extremes = augmented.corrected(mean, covariance, responses, last)
+        if (rounding := filtered.gains.rounding) is None:
+            return mean, covariance, Lost()
+        found, rows = Dense(covariance).diagonal().array()[..., 0], self.rows(length)
+        lost = rounding.of_means(filtered, extremes or filtered.extremes)
+        variances = rounding.of_variances(filtered, found, rows, conditioning)
+        return mean, covariance, lost._replace(variances=variances)
 
     def result(
-        self, mean: Means, covariance: Covariances, model: Model, checks: list[Check]
+        self, mean: Means, covariance: Covariances, lost: Lost, model: Model, checks: list[Check]
     ) -> Result:
         if not self.is_vector(model):
-            return Result({"mean": mean[:, 0]}, {"variance": covariance[:, 0, 0]}, checks)
-        shared = {"variance": jnp.diagonal(covariance, axis1=1, axis2=2), "covariance": covariance}
-        return Result({"mean": mean}, shared, checks)
+            own, shared = {"mean": mean[:, 0]}, {"variance": covariance[:, 0, 0]}
+        else:
+            variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+            own, shared = {"mean": mean}, {"variance": variance, "covariance": covariance}
+        return Result(own, shared, checks).losing(lost)
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
         return self.result(*self.arrays(filtered), model, filtered.checks)

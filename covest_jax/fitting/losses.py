@@ -14,16 +14,18 @@ from jaxtyping import Array, Float
 
 from covest_jax.core.arrays import Indices, Scalar, Values
 from covest_jax.core.devices import AXIS, on_each_device
-from covest_jax.core.errors import raise_or_fill
+from covest_jax.core.errors import Faults, raise_or_fill
 from covest_jax.core.jit import compiled
+from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline, Times
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.precision import taking_care
 from covest_jax.fitting.data import Batch, PerTrial, Series
 from covest_jax.fitting.parameters import Coordinates, Point
 from covest_jax.model.model import Model
 from covest_jax.model.rebasing import rebased
-from covest_jax.model.record import Record
+from covest_jax.model.record import Care, Record
 from covest_jax.studies.exact import exact_errors
 from covest_jax.studies.simulation import draw_trials
 from covest_jax.studies.targets import projected, target_shape
@@ -166,10 +168,10 @@ class ExpectedError(SquaredError):
     name = "expected mean squared error"
 
     def error(self, estimator: Estimator, step: Indices) -> Float[Array, ""]:
-        errors, faults = exact_errors(
+        fields, _, faults, *_ = exact_errors(
             estimator, self.truth, self.timeline, self.verb, self.inputs, self.target
         )
-        return raise_or_fill(errors, faults, estimator.throw).mean()
+        return raise_or_fill(fields["value"], faults, estimator.throw).mean()
 
 
 class FreshError(SquaredError):
@@ -285,8 +287,15 @@ class Objective(eqx.Module):
     def at(self, point: Point, step: int = 0) -> Evaluation:
         may_rebase = isinstance(self.loss, Likelihood) and jax.device_count() == 1
         shared = rebased(self.coordinates.template.model, self) if may_rebase else self
-        value, gradient, parameters = jax.device_get(_evaluate(shared, point, np.asarray(step)))
-        usable = np.isfinite(value) and np.isfinite(gradient).all()
+        # A likelihood's curvature comes from differences, so it needs far more than two digits.
+        first: Care = "strict" if isinstance(self.loss, Likelihood) else "usual"
+        for care in first, "factored":
+            found = _evaluate(shared, point, np.asarray(step), care)
+            value, gradient, parameters, is_valid = jax.device_get(found)
+            usable = np.isfinite(value) and np.isfinite(gradient).all()
+            may_mend = first == "strict" or self.coordinates.template.has_square_root_form
+            if np.isfinite(value) or not (is_valid and may_mend):
+                break
         return Evaluation(point, float(value) if usable else np.inf, gradient, parameters)
 
     def notable(self, here: Evaluation) -> float:
@@ -303,7 +312,11 @@ class Objective(eqx.Module):
 
 @compiled
 def _evaluate(
-    objective: Objective, point: Point, step: Indices
-) -> tuple[Array, Array, dict[str, Array]]:
-    value, gradient = jax.value_and_grad(objective)(point, step)
-    return value, gradient, objective.coordinates.values(point)
+    objective: Objective, point: Point, step: Indices, care: Care
+) -> tuple[Array, Array, dict[str, Array], Array]:
+    """The last result tells whether the parameters are in their ranges."""
+    with taking_care(care):
+        value, gradient = jax.value_and_grad(objective)(point, step)
+    values = objective.coordinates.values(point)
+    faults = Faults.of(parameter_checks(objective.coordinates.with_values(values)))
+    return value, gradient, values, faults.index == 0

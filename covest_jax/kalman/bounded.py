@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from covest_jax.kalman.filter import step, update
-from covest_jax.kalman.gains import Gains, with_system
+from covest_jax.kalman.gains import Gains, gains_of, with_system
 from covest_jax.kalman.steps import KalmanStep, plus
 from covest_jax.kalman.system import Correction, State, System
 from covest_jax.linalg import Matrix, columns, form_of, scan, whiten
@@ -73,6 +73,4 @@ def bounded_gains(system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, 
     last, outputs = scan(step, system.initial_state, inputs)
     steps = cast(BoundedStep, outputs.correction.step)
     steps = steps._replace(kalman=with_system(steps.kalman, system))
-    resumed = system.resumed and system.resumed.mean
-    gains = Gains(steps, outputs.error_cross, system.output, system.mean, last.covariance, resumed)
-    return gains, jnp.all(steps.precision.array() > 0, (-2, -1))
+    return gains_of(system, steps, last, outputs), jnp.all(steps.precision.array() > 0, (-2, -1))

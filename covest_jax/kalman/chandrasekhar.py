@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import Values, float_type
+from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.forward import channel_log_densities
 from covest_jax.kalman.steps import plus
 from covest_jax.kalman.system import System
@@ -27,17 +28,18 @@ def may_apply(system: System) -> bool:
 
 def applies(system: System, observed: Bool[Array, " N"]) -> Bool[Array, ""]:
     """The start must be stationary, the noise not tiny, and no sample may follow a gap."""
-    P, (prior, noise, _) = system.initial_variance.dense(), system.variances
+    P, H = system.initial_variance.dense(), system.observation
+    prior, noise = (H @ plus(P @ H.T, system.cross)).sum(), system.noise.sum()
     change = (system.transition.sandwich(P) + system.process_noise - P).array()
     deviations = jnp.sqrt(abs(P.diagonal().array()))
     is_stationary = (abs(change) <= 1e-13 * deviations * deviations.T).all()
-    return is_stationary & (noise[0] > 1e-4 * prior[0]) & (observed[:-1] >= observed[1:]).all()
+    return is_stationary & (noise > 1e-4 * prior) & (observed[:-1] >= observed[1:]).all()
 
 
 def log_likelihood(
     system: System, y: Float[Array, " N"], observed: Bool[Array, " N"]
-) -> tuple[Values, Values, Values]:
-    """Also return the last w and the sum of the last mean, which show any fault."""
+) -> tuple[Values, Values, Values, Extremes]:
+    """Also return the last w and the last mean's sum, which show any fault, and the extremes."""
     H, transition = system.observation.array(), system.transition
 
     def advance(carry: PyTree, sample: Values) -> PyTree:
@@ -54,4 +56,7 @@ def log_likelihood(
     start = jnp.hstack([0 * u.array(), (transition @ u).array()]), u.array(), w, -1 / w
     centred = jnp.where(observed, y - system.offset.sum(), 0)
     (both, _, w, _), (variances, innovations) = scan(advance, start, centred)
-    return channel_log_densities(observed / variances, innovations).sum(), w, both[:, 0].sum()
+    explained, precision = variances - system.noise.sum(), observed / variances
+    each = explained, explained, precision, system.offset.sum(), centred - innovations, innovations
+    extremes = Extremes.of(*(Dense(jnp.reshape(own, (-1, 1, 1))) for own in each)).over_times()
+    return channel_log_densities(precision, innovations).sum(), w, both[:, 0].sum(), extremes

@@ -9,7 +9,8 @@ no samples. Their innovations E and their estimates G say how β would change th
 A flat prior makes β the weighted least-squares solution of e + E β ≈ 0, with information
 S = Eᵀ w⁻¹ E. It adds G S⁻¹ Gᵀ to the estimate's covariance, and -½ log det S to the likelihood.
 A direction of β that no sample has seen is left out of both. An estimate that depends on such a
-direction has infinite variance.
+direction has infinite variance. A direction counts as unseen only if the samples show it no more
+strongly than rounding could.
 
 S is never formed, since that would square its condition number.
 """
@@ -23,11 +24,13 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from covest_jax.core.arrays import epsilon
+from covest_jax.core.arrays import Values, epsilon, float_type
+from covest_jax.kalman.extremes import Extremes, Fit
 from covest_jax.kalman.forward import Filtered, filter_means
+from covest_jax.kalman.rounding import MOST_LOST, Rounding, growth, memory_of
 from covest_jax.kalman.steps import KalmanStep
-from covest_jax.kalman.system import System, Unknowns
-from covest_jax.linalg import Dense, semidefinite_root, take
+from covest_jax.kalman.system import Columns, System, Unknowns
+from covest_jax.linalg import Dense
 from covest_jax.linalg.matrix import contract, matmul
 
 Means = Float[Array, "entries d"]
@@ -36,12 +39,29 @@ Responses = Float[Array, "entries d q"]  # G
 
 
 def _negligible() -> float:
-    """A direction is unseen if the samples show it this weakly, beside the columns that form it."""
+    """No rounding error in a column is taken to be larger than this part of it."""
     return epsilon() ** 0.55
 
 
 def _safe(values: Array) -> Array:
     return jnp.where(values != 0, values, 1)
+
+
+class _Noise(NamedTuple):
+    """The rounding in each column of E, as a part of that column."""
+
+    likely: Float[Array, " q"]
+    floor: Float[Array, " q"]  # A direction that shows less than this is unseen.
+    is_rounded: Bool[Array, " q"]
+
+    @staticmethod
+    def after(steps: Values, unknowns: Unknowns | None) -> "_Noise":
+        columns = cast(Columns, cast(Unknowns, unknowns).columns)
+        turns, is_rounded, jitter, earlier = (own.array()[:, 0] for own in columns)
+        count = earlier + steps
+        likely = epsilon() * (1 + jnp.sqrt(count) / 4 + turns * count / 4)
+        floor = jnp.minimum(16 * likely + turns * jitter, _negligible())
+        return _Noise(likely, floor, is_rounded > 0)
 
 
 class Solution(NamedTuple):
@@ -52,37 +72,78 @@ class Solution(NamedTuple):
     unseen: Float[Array, "q q"]  # Its columns that are not zero span the unseen directions.
     scale: Float[Array, " q"]  # This is the size of each column of E.
 
+    def lost(self, noise: _Noise, equations: Values) -> Float[Array, ""]:
+        """Find the relative error in the direction that so many equations show most weakly."""
+        _, root, unseen, scale = jax.lax.stop_gradient(self)
+        weakness = jnp.linalg.norm(root * scale[:, None], axis=1)
+        rank = len(scale) - unseen.any(0).sum()
+        # A direction that is left out may only be weak, unless all others are far stronger.
+        drops = rank < jnp.minimum((scale > 0).sum(), equations)
+        lost = (jnp.where(drops, noise.floor, noise.likely) * weakness).max()
+        if float_type() == np.float64:
+            return lost
+        # Rounding a regressor to float32 may have taken all that sets it apart from the level.
+        is_involved = (abs(unseen) > 0.01 * abs(unseen).max(0)).any(1) & (scale > 0)
+        return jnp.maximum(lost, drops & (is_involved & noise.is_rounded).any())
+
 
 def _solve(
-    rows: Float[Array, "k q"], right: Float[Array, " k"]
+    rows: Float[Array, "k q"], right: Float[Array, " k"], noise: _Noise
 ) -> tuple[Solution, Float[Array, ""], Bool[Array, " q"]]:
     """Minimize ‖rows β + right‖. Also return log det S, and which directions are seen.
 
     A QR factorization and its singular values give a basis in which the rows are orthonormal.
     Derivatives hold that basis fixed, so they stay finite where singular values repeat.
     """
-    if rows.shape[1] == 1:  # One unknown needs no factorization, which is slow to compile.
-        information = jnp.sum(rows**2, 0)
-        seen, root = information > 0, jax.lax.rsqrt(_safe(information)) * (information > 0)
-        value, scale = -matmul(right, rows) * root**2, jax.lax.stop_gradient(information) ** 0.5
-        solution = Solution(value, root[None], 1.0 * ~seen[None], scale)
-        return solution, jnp.log(_safe(information[0])), seen
     fixed = jnp.nan_to_num(jax.lax.stop_gradient(rows), posinf=0, neginf=0)
     scale = abs(fixed).max(0)
     scale = scale * jnp.linalg.norm(fixed / _safe(scale), axis=0)
+    if rows.shape[1] == 1:  # One unknown needs no factorization, which is slow to compile.
+        unit, seen = rows / _safe(scale), scale > 0
+        information = _safe(jnp.sum(unit**2, 0))
+        value = -matmul(right, unit) / information / _safe(scale)
+        root = jax.lax.rsqrt(information) * seen / _safe(scale)
+        solution = Solution(value, root[None], 1.0 * ~seen[None], scale)
+        return solution, (jnp.log(information) + 2 * jnp.log(_safe(scale)))[0], seen
     _, strengths, directions = jnp.linalg.svd(jnp.linalg.qr(fixed / _safe(scale), mode="r"))
-    seen, directions = strengths > _negligible(), directions.T
+    seen, directions = strengths > jnp.linalg.norm(directions * noise.floor, axis=1), directions.T
     strengths = jnp.where(seen, strengths, 1)
     change = directions * seen / strengths / _safe(scale)[:, None]
     orthonormal = matmul(rows, change)
     lower = jnp.linalg.cholesky(matmul(orthonormal.T, orthonormal) + jnp.diag(1.0 * ~seen))
     root = solve_triangular(lower, change.T, lower=True).T
-    value = -matmul(root, solve_triangular(lower, matmul(right, orthonormal), lower=True))
-    unseen = jnp.where(abs(directions) > _negligible(), directions, 0) * ~seen
+
+    def fitted(rest: Float[Array, " k"]) -> Float[Array, " q"]:
+        return -matmul(root, solve_triangular(lower, matmul(rest, orthonormal), lower=True))
+
+    # The weak directions' rounding meets the whole of `right`, so its residual is fitted again.
+    value = jax.lax.stop_gradient(fitted(right))
+    value = value + fitted(matmul(rows, value) + right)
+    unseen, blur = directions * ~seen, noise.floor.max() / 4 / strengths.min()
     # Over the seen directions, the determinant is that of the scales less their unseen part.
-    volume = jnp.linalg.qr(jnp.vstack([unseen / _safe(scale)[:, None], jnp.diag(seen)]), mode="r")
+    sharp = jnp.where(abs(unseen) > blur, unseen, 0) / _safe(scale)[:, None]
+    volume = jnp.linalg.qr(jnp.vstack([sharp, jnp.diag(seen)]), mode="r")
     factors = jnp.diag(lower), strengths, _safe(scale), abs(jnp.diag(volume))
     return Solution(value, root, unseen, scale), 2 * jnp.log(jnp.stack(factors)).sum(), seen
+
+
+def _judged(
+    system: System,
+    extremes: Extremes,
+    rows: Float[Array, "N m q"],
+    right: Float[Array, "N m"],
+    solution: Solution,
+    unknowns: Values,
+) -> Extremes:
+    """Add what the fit of β brings to the guard. `unknowns` is the error in its directions."""
+    turns = cast(Columns, cast(Unknowns, system.unknowns).columns).turns.array()[:, 0]
+    terms, repeated = (
+        rows * solution.value,
+        growth(memory_of(system, extremes, len(rows)), turns > 0),
+    )
+    surprise = Dense(((right + terms.sum(-1)) ** 2).max(0)[:, None])
+    fitted = (abs(terms) * repeated).sum(-1).max()
+    return jax.lax.stop_gradient(extremes._replace(surprise=surprise, fit=Fit(fitted, unknowns)))
 
 
 def _weights(precision: Array) -> Array:
@@ -95,15 +156,20 @@ def _log_density(precision: Array, residuals: Array, log_determinant: Array) -> 
 
 
 def profiled(
-    precision: Float[Array, "N m 1"], innovations: Float[Array, "N m 1+q"]
-) -> tuple[Float[Array, ""], Float[Array, "1+q 1+q"]]:
-    """Return the diffuse log-likelihood and [1 0; β S^(-1/2)], from the innovations [e E]."""
-    width = innovations.shape[-1]
-    both = (_weights(precision) * innovations).reshape(-1, width)
+    system: System,
+    extremes: Extremes,
+    precision: Float[Array, "N m 1"],
+    innovations: Float[Array, "N m 1+q"],
+) -> tuple[Float[Array, ""], Float[Array, "1+q 1+q"], Extremes]:
+    """From the innovations [e E], find the diffuse log-likelihood and [1 0; β S^(-1/2)]."""
+    (length, _, width), weighted = innovations.shape, _weights(precision) * innovations
+    both, noise = weighted.reshape(-1, width), _Noise.after(length, system.unknowns)
     both = jnp.pad(both, [(0, max(width - len(both), 0)), (0, 0)])
-    solution, log_determinant, _ = _solve(both[:, 1:], both[:, 0])
+    solution, log_determinant, _ = _solve(both[:, 1:], both[:, 0], noise)
     mixing = jnp.vstack([jnp.eye(1, width), jnp.column_stack([solution.value, solution.root])])
-    return _log_density(precision, matmul(both, mixing[:, 0]), log_determinant), mixing
+    weak = solution.lost(noise, (precision != 0).sum())
+    extremes = _judged(system, extremes, weighted[..., 1:], weighted[..., 0], solution, weak)
+    return _log_density(precision, matmul(both, mixing[:, 0]), log_determinant), mixing, extremes
 
 
 class _Triangle(NamedTuple):
@@ -112,7 +178,9 @@ class _Triangle(NamedTuple):
     R: Float[Array, "q q"]
     right: Float[Array, " q"]
 
-    def absorb(self, row: Array, value: Array) -> tuple["_Triangle", Float[Array, ""]]:
+    def absorb(
+        self, row: Array, value: Array, floor: Array
+    ) -> tuple["_Triangle", Float[Array, ""]]:
         """Take in one equation by Givens rotations, and return its recursive residual.
 
         The residual is NaN if the equation went to determine a new direction.
@@ -128,7 +196,7 @@ class _Triangle(NamedTuple):
             rotated = cosine * own + sine * row, cosine * right + sine * value
             return (*rest, used | (cosine == 0)), rotated
 
-        floors = _negligible() * (abs(self.R).sum(0) + abs(row))
+        floors = floor * (abs(self.R).sum(0) + abs(row))
         inputs = *self, jnp.eye(len(row)), floors
         (_, value, used), rotated = jax.lax.scan(rotate, (row, value, jnp.asarray(False)), inputs)
         return _Triangle(*rotated), jnp.where(used, jnp.nan, value)
@@ -140,24 +208,6 @@ class _Triangle(NamedTuple):
         directions = jax.lax.stop_gradient(inverse) * unseen * _safe(scale)[:, None]
         root = inverse * ~unseen
         return Solution(-(root * self.right).sum(1), root, directions, scale)
-
-
-def with_vague_start(system: System, length: int) -> System:
-    """Move the first variance out of the recursion, into unknowns that have a proper prior.
-
-    The result is the same, but no variance far above the noise is ever subtracted from another.
-    """
-    form, size, first = system.form, system.size, (jnp.arange(length) == 0).astype(float)
-    basis, flat = semidefinite_root(system.initial_variance.array()), 0
-    if system.unknowns:
-        flat = system.unknowns.basis.shape[1]
-        basis = jnp.hstack([basis, (take(system.transition, 0) @ system.unknowns.basis).array()])
-    prior = jnp.eye(size + flat, size + flat + 1) * (np.arange(size + flat) < size)[:, None]
-    return system._replace(
-        transition=form(system.transition.scaled(1 - first) + form.identity(size).scaled(first)),
-        initial_variance=form.zeros(size, size),
-        unknowns=Unknowns(Dense(basis), Dense(prior)),
-    )
 
 
 class Augmented(NamedTuple):
@@ -183,11 +233,36 @@ class Augmented(NamedTuple):
     def _stacked(self, rows: Float[Array, "N m q"]) -> Float[Array, "k q"]:
         return jnp.vstack([rows.reshape(-1, rows.shape[-1]), self._earlier.R])
 
-    def solve(self) -> tuple[Solution, Float[Array, ""], Bool[Array, " q"]]:
-        return _solve(self._stacked(self.rows), jnp.append(self.right, self._earlier.right))
+    def _noise(self, steps: Values) -> _Noise:
+        return _Noise.after(steps, self.filtered.gains.unknowns)
 
-    def log_likelihood(self, marginal: bool) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        """Return the diffuse log-likelihood, and how many directions the samples determine.
+    @property
+    def _equations(self) -> Int[Array, " N"]:
+        """Count the equations up to each time. Those of a stream's past are not known."""
+        counts = jnp.cumsum(self.rows.any(-1).sum(-1))
+        return counts + self._earlier.R.any(1).sum()
+
+    def solve(self) -> tuple[Solution, Float[Array, ""], Bool[Array, " q"]]:
+        right, noise = jnp.append(self.right, self._earlier.right), self._noise(len(self.rows))
+        return _solve(self._stacked(self.rows), right, noise)
+
+    def judged(self, solution: Solution, on_the_way: Float[Array, " N"] | None = None) -> Extremes:
+        """Add the fit to the extremes. `on_the_way` holds the errors of a fit that ran along.
+
+        An early estimate that is in doubt says so itself. It calls for float64 where that is at
+        hand, but for no refusal. A stream has no end, so all of its estimates are early.
+        """
+        system = cast(Rounding, self.filtered.gains.rounding).system
+        weak = solution.lost(self._noise(len(self.rows)), self._equations[-1])
+        early = 0.0 if on_the_way is None else jnp.minimum(on_the_way.max(), MOST_LOST / 2)
+        if system.resumed:
+            is_sure = weak <= MOST_LOST
+            solution, weak = solution._replace(value=solution.value * is_sure), weak * is_sure
+        found = _judged(system, self.filtered.extremes, self.rows, self.right, solution, weak)
+        return found._replace(fit=cast(Fit, found.fit)._replace(early=early))
+
+    def log_likelihood(self, marginal: bool) -> tuple[Float[Array, ""], Int[Array, ""], Extremes]:
+        """Return the diffuse log-likelihood, how many directions are seen, and the extremes.
 
         With `marginal` it gains ½ log det FᵀF, where F is the basis at the samples. It is then
         the same for any basis of one span: Francke, Koopman and de Vos (2010), "Likelihood
@@ -200,25 +275,38 @@ class Augmented(NamedTuple):
         residuals = matmul(self._stacked(self.rows), solution.value) + right
         value = _log_density(precision, residuals, log_determinant)
         if marginal:
-            free = _basis_pass(self.filtered, steps._replace(gain=steps.gain.scaled(0.0)))
+            plain = getattr(steps, "kalman", steps)
+            free = _basis_pass(self.filtered, plain._replace(gain=plain.gain.scaled(0.0)))
             rows = self._stacked(free.mean.array() * (precision != 0))
-            value = value + _solve(rows, jnp.zeros(len(rows)))[1] / 2
-        return value, seen.sum()
+            value = value + _solve(rows, jnp.zeros(len(rows)), self._noise(len(self.rows)))[1] / 2
+        return value, seen.sum(), self.judged(solution)
 
     def _run(self, responses: Responses | None = None) -> tuple[_Triangle, PyTree]:
         """Absorb the samples in turn. After each, read the estimate with that response."""
 
         @jax.checkpoint
         def take_in(so_far: _Triangle, inputs: PyTree) -> tuple[_Triangle, PyTree]:
-            *equations, response = inputs
-            so_far, residuals = jax.lax.scan(lambda t, row: t.absorb(*row), so_far, equations)
-            return so_far, (residuals, None if response is None else self._read(so_far, response))
+            *equations, response, steps, count = inputs
+            noise = self._noise(steps)
+            so_far, residuals = jax.lax.scan(
+                lambda t, row: t.absorb(row[0], row[1], noise.floor), so_far, equations
+            )
+            known = so_far.solution()
+            # Rows that fell below the floor are left out, so that is the error here.
+            lost = known.lost(noise._replace(likely=noise.floor / 4), count)
+            read = None if response is None else self._read(known, response, noise, lost)
+            return so_far, (residuals, read, lost)
 
-        return jax.lax.scan(take_in, self._earlier, (self.rows, self.right, responses))
+        steps = jnp.arange(1, len(self.rows) + 1)
+        return jax.lax.scan(
+            take_in, self._earlier, (self.rows, self.right, responses, steps, self._equations)
+        )
 
-    def _read(self, known: _Triangle | Solution, response: Float[Array, "... d q"]) -> PyTree:
-        """Return G β, G S⁻¹ Gᵀ, and whether each estimate depends on an unseen direction."""
-        value, root, unseen, scale = known.solution() if isinstance(known, _Triangle) else known
+    def _read(
+        self, known: Solution, response: Float[Array, "... d q"], noise: _Noise, lost: Values
+    ) -> PyTree:
+        """Return G β, G S⁻¹ Gᵀ, and whether the samples leave each estimate undetermined."""
+        value, root, unseen, scale = known
         spread = contract(response, root)
         scaled = jax.lax.stop_gradient(response) / _safe(scale) * (scale > 0)
         # Rounding leaves a trace of an unseen direction, in proportion to the terms that cancel.
@@ -226,13 +314,16 @@ class Augmented(NamedTuple):
         outputs = abs(gains.output.array()).reshape(-1, *gains.output.shape).max(0)
         terms = contract(outputs, abs(cast(Unknowns, gains.unknowns).basis.array()))
         size = (abs(scaled) + jax.lax.stop_gradient(terms) / _safe(scale) * (scale > 0)).max(-1)
-        rounding = 10 * _negligible() * abs(unseen).max(0) * size[..., None]
+        size += abs(jax.lax.stop_gradient(spread)).sum(-1)
+        rounding = noise.floor.max() * abs(unseen).max(0) * size[..., None]
         leaning = abs(contract(scaled, unseen)) - rounding
         undetermined = (leaning > 0).any(-1) | ((response != 0) & (scale == 0)).any(-1)
+        undetermined |= (lost > MOST_LOST) & response.any(-1)
         return (response * value).sum(-1), contract(spread, spread.mT), undetermined
 
-    def innovations(self) -> Float[Array, "N m"]:
-        return self._run()[1][0]
+    def innovations(self) -> tuple[Float[Array, "N m"], Extremes]:
+        final, (residuals, _, lost) = self._run()
+        return residuals, self.judged(final.solution(), lost)
 
     def last_unknowns(self) -> Unknowns:
         """Return what a stream must remember of β."""
@@ -244,7 +335,7 @@ class Augmented(NamedTuple):
         """Add the unknowns' part to the covariances of the error at `index` with all others."""
         solution = self.solve()[0]
         spread = contract(responses, solution.root)
-        undetermined = self._read(solution, responses)[2]
+        undetermined = self._read(solution, responses, self._noise(len(self.rows)), 0.0)[2]
         infinite = undetermined[index, :, None] & undetermined[:, None, :]
         return jnp.where(infinite, jnp.inf, covariances + contract(spread[index], spread.mT))
 
@@ -254,24 +345,28 @@ class Augmented(NamedTuple):
         covariance: Covariances,
         responses: Responses,
         last: Int[Array, " entries"] | np.ndarray | None,
-    ) -> tuple[Means, Covariances]:
+    ) -> tuple[Means, Covariances, Extremes]:
         """Add the unknowns' part to estimates that use the samples up to `last`, or all of them."""
+        noise = self._noise(len(self.rows))
         if last is None:
-            shift, added, undetermined = self._read(self.solve()[0], responses)
+            solution = self.solve()[0]
+            extremes = self.judged(solution)
+            shift, added, undetermined = self._read(solution, responses, noise, 0.0)
         else:
             # Each sample is the last of at most one entry. Any further entries use all samples.
             length = self.filtered.length
             aligned = jnp.zeros((length, *responses.shape[1:])).at[last].set(responses, mode="drop")
-            final, (_, running) = self._run(aligned)
+            final, (_, running, each) = self._run(aligned)
+            extremes = self.judged(final.solution(), each)
 
             def at_last_sample(each: Array, at_end: Array) -> Array:
                 own = each[jnp.minimum(last, length - 1)]
                 return jnp.where((last < length).T, own.T, at_end.T).T
 
-            given_all = self._read(final, responses)
+            given_all = self._read(final.solution(), responses, noise, each[-1])
             shift, added, undetermined = jax.tree.map(at_last_sample, running, given_all)
         infinite = undetermined[:, :, None] & undetermined[:, None, :]
-        return mean + shift, jnp.where(infinite, jnp.inf, covariance + added)
+        return mean + shift, jnp.where(infinite, jnp.inf, covariance + added), extremes
 
 
 def _basis_pass(filtered: Filtered, steps: KalmanStep) -> Filtered:

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 
 from covest_jax.core.arrays import epsilon
+from covest_jax.kalman.extremes import Extremes, larger, terms_of
 from covest_jax.kalman.steps import KalmanStep, plus
 from covest_jax.kalman.system import Correction, State, System
-from covest_jax.linalg import Matrix, where, whiten
+from covest_jax.linalg import Matrix, selection, where, whiten
 
 
 class Output(NamedTuple):
@@ -26,6 +27,9 @@ class Output(NamedTuple):
     mean: Matrix  # The estimate of the signal.
     error_cross: Matrix  # G, the covariance of the state's error with the estimate's.
     correction: Correction
+    #: The guard reads these two, which `rounding.Rounding` describes.
+    terms: Matrix
+    variances: Matrix
 
 
 def predict(system: System, state: State) -> State:
@@ -37,7 +41,7 @@ def predict(system: System, state: State) -> State:
     if state.is_first is None:
         return state._replace(mean=mean, covariance=covariance)
     covariance = where(state.is_first, system.initial_variance, covariance)
-    return State(mean, covariance, jnp.asarray(False), state.memory)
+    return state._replace(mean=mean, covariance=covariance, is_first=jnp.asarray(False))
 
 
 def update(
@@ -56,29 +60,55 @@ def update(
     taken = KalmanStep(system.transition, system.offset, whitener, H, gain, precision)
     mean, innovation = taken.correct(state.mean, sample)
     covariance = (state.covariance - gain @ u.T).symmetric()
-    return state._replace(mean=mean, covariance=covariance), Correction(taken, innovation)
+    met = extremes_at(system, state.covariance, mean, innovation, precision)
+    correction = Correction(taken, innovation, extremes=met)
+    return state._replace(mean=mean, covariance=covariance), correction
+
+
+def _variances(covariance: Matrix) -> Matrix:
+    return covariance.diagonal().map(abs)
+
+
+def extremes_at(
+    system: System, predicted: Matrix, mean: Matrix, innovation: Matrix, precision: Matrix
+) -> Extremes:
+    """Describe an update, from the covariance before it and the mean after it."""
+    H, form = system.observation, system.form
+    terms = terms_of(H, _variances(predicted), system.cross)
+    explained = (H @ plus(predicted @ H.T, system.cross)).diagonal()
+    parts = [system.offset, H @ mean, innovation]
+    if mean.shape[1] > 1:  # A diffuse start adds columns, which have units of their own.
+        parts = [own @ form(selection(1, mean.shape[1], 0)).T for own in parts]
+    return Extremes.of(terms, explained, precision, *parts)
 
 
 def step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Output]:
     """Predict, then update. `inputs` is the system at this time, the sample and its mask."""
     system, sample, observed = inputs
-    state, correction = (system.rule or update)(system, predict(system, state), sample, observed)
+    predicted = predict(system, state)
+    state, correction = (system.rule or update)(system, predicted, sample, observed)
+    if state.extremes and correction.extremes:
+        state = state._replace(extremes=state.extremes.then(correction.extremes))
+    mean = system.output @ state.mean + system.mean
     error_cross = plus(state.covariance @ system.output.T, system.output_cross)
-    return state, Output(system.output @ state.mean + system.mean, error_cross, correction)
+    terms = terms_of(system.output, _variances(predicted.covariance), system.output_cross)
+    correction = correction._replace(extremes=None)
+    return state, Output(mean, error_cross, correction, terms, _variances(state.covariance))
 
 
 def innovation_variance(system: System, covariance: Matrix, u: Matrix) -> Matrix:
-    """Compute w, raised by the rounding error of H u.
+    """Compute w, with a noise that is at least the rounding error of H u.
 
     Without that margin, noise-free samples at nearly one time would divide one rounding
     error by another.
     """
     H = system.observation
     explained = (H @ u).symmetric()
-    size = (H * H) @ covariance.diagonal().map(abs)
-    if system.cross is not None:
-        size = size + (H.map(abs) @ system.cross.map(abs)).diagonal()
-    rounding = jax.lax.stop_gradient(size.scaled(4 * epsilon()))
+    size = terms_of(H, _variances(covariance), system.cross)
+    least = jax.lax.stop_gradient(size.scaled(4 * epsilon()))
+    rounding = jax.lax.stop_gradient(least - system.noise.diagonal()).map(
+        lambda own: larger(0, own)
+    )
     variances = explained.diagonal()
     if system.cross is not None:
         # Only a kernel given by its factors can fail to be a covariance. NaN reports that.

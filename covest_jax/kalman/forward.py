@@ -8,12 +8,14 @@ from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check
+from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.filter import step
-from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.gains import Gains, gains_of
 from covest_jax.kalman.parallel import AffineMap, products_before
+from covest_jax.kalman.rounding import Lost, Rounding, lost_in_likelihood
 from covest_jax.kalman.steps import KalmanStep, Step
 from covest_jax.kalman.system import System, breakdown_check, sample_check
-from covest_jax.linalg import Matrix, columns, over_times, scan, take
+from covest_jax.linalg import Dense, Matrix, columns, over_times, scan, take
 
 
 class Filtered(NamedTuple):
@@ -29,12 +31,30 @@ class Filtered(NamedTuple):
     log_densities: Values | None = None
     details: PyTree = None
     last_memory: Matrix | None = None
+    #: A linear filter gives its samples, whose sizes its gains' loop has not seen.
+    samples: Matrix | None = None
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         if self.log_densities is not None:
             return self.log_densities.sum()
         return log_density(cast(KalmanStep, self.gains.steps).precision, self.residuals).sum()
+
+    @property
+    def extremes(self) -> Extremes:
+        """A linear filter's loop over the gains has seen no sample, so those are added here."""
+        extremes = cast(Rounding, self.gains.rounding).extremes
+        steps = getattr(self.gains.steps, "kalman", self.gains.steps)
+        if self.samples is None or not isinstance(steps, KalmanStep):
+            return extremes
+        parts = self.samples - steps.offset, self.residuals
+        swing, surprise = (Dense((own * own * steps.precision).array().max(0)) for own in parts)
+        return extremes._replace(swing=swing, surprise=surprise)
+
+    def lost_in_innovations(self, extremes: Extremes | None = None) -> Lost:
+        """A diffuse start gives the `extremes`, with its fit in them."""
+        system = cast(Rounding, self.gains.rounding).system
+        return lost_in_likelihood(system, extremes or self.extremes, self.length)
 
 
 def channel_log_densities(precision: Array, innovation: Array) -> Array:
@@ -77,21 +97,27 @@ def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
         last = take(means, -1)
     else:
         last, outputs = scan(advance, start, inputs, len(y))
-    return Filtered(gains, outputs[0], outputs[1], len(y), last, [sample_check(last.sum())])
+    (means, residuals), checks = outputs, [sample_check(last.sum())]
+    return Filtered(gains, means, residuals, len(y), last, checks, samples=inputs[-1])
 
 
 def filter_with_rule(system: System, y: Float[Array, "N m"]) -> Filtered:
     """Run a nonlinear filter, whose gains follow from the samples as it goes."""
+    if system.unknowns:
+        raise ValueError(
+            "An update that depends on the samples needs a proper prior, which an unknown start "
+            "is not. Use Constant + Wiener for a level, and Periodic for a season."
+        )
     observed = (~jnp.isnan(y)).astype(float)
     inputs = system, columns(zero_filled(y), system.form), columns(observed, system.form)
-    last, (mean, error_cross, correction) = scan(step, system.initial_state, inputs)
-    gains = Gains(correction.step, error_cross, system.output, system.mean, last.covariance)
+    last, outputs = scan(step, system.initial_state, inputs)
+    taken, residuals, densities, details, _ = outputs.correction
+    gains = gains_of(system, taken, last, outputs)
     # Here an infinite sample spoils the covariance too, so it is looked for first.
     checks = [
         sample_check(jnp.where(jnp.isinf(y).any(), jnp.nan, 0.0)),
         breakdown_check(last.covariance.sum() + last.mean.sum()),
     ]
-    _, residuals, densities, details = correction
     return Filtered(
-        gains, mean, residuals, len(y), last.mean, checks, densities, details, last.memory
+        gains, outputs.mean, residuals, len(y), last.mean, checks, densities, details, last.memory
     )

@@ -3,11 +3,13 @@
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from covest_jax.core.errors import Check, Status
-from covest_jax.kalman import parallel, steady_state
-from covest_jax.kalman.filter import step
+from covest_jax.kalman import parallel, square_root, steady_state
+from covest_jax.kalman.extremes import Extremes, terms_of
+from covest_jax.kalman.filter import Output, step
+from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.steps import KalmanStep, Step
 from covest_jax.kalman.system import State, System, Unknowns, breakdown_check
 from covest_jax.linalg import Form, Matrix, columns, form_of, over_times, scan, take
@@ -27,6 +29,12 @@ class Gains(NamedTuple):
     #: Covariance in the estimate's error that no sample bears on.
     irreducible: Matrix | None = None
     unknowns: Unknowns | None = None
+    rounding: Rounding | None = None
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether the error is L ξ, as in `square_root.py`. G is then that of ξ."""
+        return isinstance(self.steps, square_root.FactoredStep)
 
     @property
     def form(self) -> Form:
@@ -39,7 +47,8 @@ class Gains(NamedTuple):
     @property
     def covariance(self) -> Matrix:
         """The covariance of the filter's error in the signal."""
-        covariance = (self.output @ self.error_cross).symmetric()
+        output = self.error_cross.T if self.is_factored else self.output
+        covariance = (output @ self.error_cross).symmetric()
         return covariance if self.irreducible is None else covariance + self.irreducible
 
 
@@ -51,18 +60,40 @@ def with_system(steps: KalmanStep, system: System) -> KalmanStep:
     )
 
 
+def gains_of(system: System, steps: Step, last: State, outputs: Output) -> Gains:
+    """Gather what a loop over `step` gave."""
+    rounding = Rounding(system, cast(Extremes, last.extremes), outputs.terms, outputs.variances)
+    read = outputs.error_cross, system.output, system.mean, last.covariance
+    resumed = system.resumed and system.resumed.mean
+    return Gains(steps, *read, resumed, unknowns=system.unknowns, rounding=rounding)
+
+
+def _factored_gains(system: System, observed: Bool[Array, "N m"]) -> Gains:
+    steps, roots, variances, extremes = square_root.factored_steps(system, observed)
+    root, terms = take(roots, -1), terms_of(system.output, variances, None)
+    last = system.initial_state._replace(covariance=(root @ root.T).symmetric(), extremes=extremes)
+    unused: PyTree = None
+    return gains_of(
+        system, steps, last, Output(unused, (system.output @ roots).T, unused, terms, unused)
+    )
+
+
 def kalman_gains(
     system: System, observed: Bool[Array, "N m"], in_parallel: bool = False
 ) -> tuple[Gains, list[Check]]:
     """Run the filter on samples that equal their mean, and keep what does not depend on them."""
+    if system.square_root:
+        gains = _factored_gains(system, observed)
+        return gains, [breakdown_check(gains.last_covariance.sum())]
     given, system = system, system._replace(drive=None)
     inputs = system, system.offset, columns(observed.astype(float), system.form)
     in_parallel, checks = in_parallel and system.resumed is None, []
     if in_parallel:
         entering, used = parallel.entering_covariances(inputs, len(observed))
-        states = State(system.initial_state.mean, entering, jnp.arange(len(observed)) == 0)
+        is_first = jnp.arange(len(observed)) == 0
+        states = system.initial_state._replace(covariance=entering, is_first=is_first)
         states, outputs = over_times(lambda now: step(*now), (states, inputs))
-        last = take(states, -1)
+        last = take(states, -1)._replace(extremes=cast(Extremes, states.extremes).over_times())
     elif steady_state.may_pay(system, len(observed)):
         last, outputs = steady_state.scan_until_steady(system, observed)
     else:
@@ -72,8 +103,5 @@ def kalman_gains(
         message = "The parallel scan needs noise in every sample. Add some, or pass parallel=False."
         lost = (~used & (steps.precision.array() != 0)).any()
         checks.append(Check(lost, Status.BREAKDOWN, message))
-    steps = with_system(steps, given)
-    resumed = system.resumed and system.resumed.mean
-    read = outputs.error_cross, system.output, system.mean
-    gains = Gains(steps, *read, last.covariance, resumed, in_parallel, unknowns=system.unknowns)
+    gains = gains_of(given, with_system(steps, given), last, outputs)._replace(parallel=in_parallel)
     return gains, [*checks, breakdown_check(last.covariance.sum())]

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covest_jax.core.jit import plain_tree
-from covest_jax.kalman.filter import innovation_variance
+from covest_jax.kalman.filter import extremes_at, innovation_variance
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.hypotheses import Belief, Evidence, Hypotheses, Presence, Weights, posterior
 from covest_jax.kalman.steps import Step, plus
@@ -144,7 +144,15 @@ class MixtureUpdate:
         weights, density = posterior(prior, verdicts.log_densities)
         mean, doubt = verdicts.mixed(weights)
         evidence = Evidence(mean.gradient, (mean.curvature - doubt).symmetric())
-        state, correction = take_in(system, state, link, evidence)
+        predicted, (state, correction) = state.covariance, take_in(system, state, link, evidence)
+        # The guard watches the signal's part of z, with the curvature in the place of 1/w.
+        pick = system.form(selection(sample.shape[0], link.shape[1], 0))
+        signal = system._replace(
+            observation=pick @ system.observation, cross=system.cross and system.cross @ pick.T
+        )
+        precision = pick @ mean.curvature.diagonal()
+        innovation = (pick @ mean.gradient).map(lambda g, d: jnp.where(d > 0, g / d, 0), precision)
+        met = extremes_at(signal, predicted, state.mean, innovation, precision)
         details = Weighing(belief, expected, weights, verdicts.normal_scores(prior))
         state = state._replace(memory=state.memory and hypotheses.excess(weights))
-        return state, correction._replace(log_density=density, details=details)
+        return state, correction._replace(log_density=density, details=details, extremes=met)

@@ -31,14 +31,17 @@ from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check
 from covest_jax.core.unstable import SymbolicZero, any_under_vmap
 from covest_jax.kalman import chandrasekhar, diffuse
+from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.filter import predict, step
 from covest_jax.kalman.forward import log_density, zero_filled
+from covest_jax.kalman.rounding import lost_in_likelihood
 from covest_jax.kalman.steps import KalmanStep, plus
 from covest_jax.kalman.system import Correction, State, System, breakdown_check, sample_check
 from covest_jax.linalg import SLOW_TURNS, Dense, Matrix, columns, scan, side_by_side, varies
 
-# The likelihood comes with the sums of the last covariance and mean, which show any fault.
-Outcome = tuple[Values, Values, Values]
+# The likelihood comes with the sums of the last covariance and mean, which show any fault, and
+# with what rounding has lost.
+Outcome = tuple[Values, Values, Values, Float[Array, " 4"]]
 
 
 class _Sum(NamedTuple):
@@ -97,11 +100,11 @@ def _forward(
 
     def accumulate(carry: tuple[State, _Sum], inputs: PyTree) -> tuple[tuple[State, _Sum], PyTree]:
         before, so_far = carry
-        after, (_, _, correction) = step(before, _step_inputs(*inputs))
+        after, (_, _, correction, *_) = step(before, _step_inputs(*inputs))
         terms = cast(KalmanStep, correction.step).precision, correction.residual
         # A small step is cheaper to repeat than to store. XLA shares this product with `predict`.
         moved = inputs[0].transition @ before.covariance
-        kept = before, None if system.form.unrolled else (moved, correction)
+        kept = before._replace(extremes=None), None if system.form.unrolled else (moved, correction)
         return (after, so_far if system.unknowns else so_far.add(*terms)), (kept, terms)
 
     start, zero = system.initial_state, jnp.zeros(())
@@ -112,10 +115,13 @@ def _forward(
     carry = start, _Sum(zero, zero, zero + 1)
     (last, found), (stored, terms) = scan(accumulate, carry, (system, samples, mask), unroll=unroll)
     value, mixing = found.total + jnp.log(found.product) / 2, None
+    extremes = cast(Extremes, last.extremes)
     if system.unknowns:
-        value, weights = diffuse.profiled(*(term.array() for term in terms))
+        precision, innovations = (term.array() for term in terms)
+        value, weights, extremes = diffuse.profiled(system, extremes, precision, innovations)
         mixing = system.form(Dense(weights))
-    return (value, last.covariance.sum(), last.mean.sum()), stored, mixing
+    lost = lost_in_likelihood(system, extremes, len(jax.tree.leaves(terms)[0]))
+    return (value, last.covariance.sum(), last.mean.sum(), lost.array()), stored, mixing
 
 
 def _backward_step(
@@ -168,10 +174,15 @@ def _likelihood(system: System, samples: Matrix, mask: Matrix | None) -> Outcome
         return _forward(system, samples, mask, unroll=4)[0]
     y = samples.array()[:, 0, 0]
     observed = ~jnp.isnan(y) if mask is None else mask.array()[:, 0, 0] > 0
+
+    def by_vectors() -> Outcome:
+        *found, extremes = chandrasekhar.log_likelihood(system, y, observed)
+        return *found, lost_in_likelihood(system, extremes, len(y)).array()  # type: ignore[return-value]
+
     return jax.lax.cond(
         any_under_vmap(~chandrasekhar.applies(system, observed)),
         lambda: _forward(system, samples, mask, unroll=4)[0],
-        lambda: chandrasekhar.log_likelihood(system, y, observed),
+        by_vectors,
     )
 
 
@@ -209,7 +220,8 @@ def _likelihood_jvp(primals: PyTree, tangents: PyTree) -> tuple[Outcome, Outcome
     by_prior = jax.tree.leaves(jax.grad(through_prior, (0, 1))(system, samples))
     slopes = {i: slope + by_prior[i] for i, slope in sums.items()} | each
     zero = jnp.zeros_like(outcome[0])
-    return outcome, (sum(((slopes[i] * changes[i]).sum() for i in changed), zero), zero, zero)
+    change = sum(((slopes[i] * changes[i]).sum() for i in changed), zero)
+    return outcome, (change, zero, zero, jnp.zeros_like(outcome[3]))
 
 
 _likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)
@@ -217,7 +229,7 @@ _likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)
 
 def fused_log_likelihood(
     system: System, y: Float[Array, "N m"], observed: Bool[Array, "N m"] | None
-) -> tuple[Values, list[Check]]:
+) -> tuple[Values, Float[Array, " 4"], list[Check]]:
     """Without `observed`, the gaps are read from the samples, which is faster.
 
     With it, the covariance does not depend on `y`, so that trials under `vmap` share it.
@@ -230,11 +242,13 @@ def fused_log_likelihood(
     if system.unknowns:
         # The basis's columns have no samples, no offset and no inputs.
         observed = ~jnp.isnan(y) if observed is None else observed
-        zeros = system.form.zeros
         count = system.unknowns.basis.shape[1]
-        samples = side_by_side([samples.map(zero_filled) - system.offset, zeros(y.shape[1], count)])
-        drive = system.drive and side_by_side([system.drive, zeros(system.size, count)])
-        system = system._replace(offset=zeros(y.shape[1], 1), drive=drive)
+
+        def widened(column: Matrix) -> Matrix:
+            return side_by_side([column, system.form.zeros(column.shape[0], count)])
+
+        samples, drive = widened(samples.map(zero_filled)), system.drive and widened(system.drive)
+        system = system._replace(offset=widened(system.offset), drive=drive)
     mask = None if observed is None else columns(observed, system.form)
-    value, covariance, mean = _likelihood(system, samples, mask)
-    return value, [breakdown_check(covariance), sample_check(mean)]
+    value, covariance, mean, lost = _likelihood(system, samples, mask)
+    return value, lost, [breakdown_check(covariance), sample_check(mean)]

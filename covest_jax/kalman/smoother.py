@@ -12,12 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from covest_jax.core.arrays import Values
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gains import Gains
 from covest_jax.kalman.parallel import products_before
+from covest_jax.kalman.square_root import triangular
 from covest_jax.kalman.steps import Step
 from covest_jax.kalman.windows import following_windows
-from covest_jax.linalg import Matrix, over_times, scan, take, where
+from covest_jax.linalg import Dense, Matrix, form_of, over_times, scan, side_by_side, take, where
 
 
 class Moments(NamedTuple):
@@ -25,6 +27,8 @@ class Moments(NamedTuple):
 
     mean: Matrix
     covariance: Matrix
+    #: The terms of GᵀΛG may cancel. They are up to this many times the filter's variance.
+    conditioning: Values = 0.0
 
 
 class SmootherElement(NamedTuple):
@@ -37,21 +41,56 @@ class SmootherElement(NamedTuple):
     @staticmethod
     def empty(gains: Gains, columns: int = 1) -> "SmootherElement":
         form, size = gains.form, gains.size
-        nothing = form.zeros(size, columns), form.zeros(size, size).symmetric()
-        return SmootherElement(form.identity(size), *nothing)
+        start, nothing = (form.identity(size), form.zeros(size, columns)), form.zeros(size, size)
+        if gains.is_factored:
+            return FactoredElement(*start, nothing)
+        return SmootherElement(*start, nothing.symmetric())
 
     def of(self, step: Step, residual: Matrix) -> "SmootherElement":
         """Make the element of one step. This is called on the empty element."""
         vector = step.backward(self.information_vector, residual)
-        return SmootherElement(step.backward(self[0]), vector, step.information_matrix())
+        return type(self)(step.backward(self[0]), vector, step.information_matrix())
 
     def then(self, later: "SmootherElement") -> "SmootherElement":
         back = self.adjoint_transition
-        return SmootherElement(
-            back @ later.adjoint_transition,
-            self.information_vector + back @ later.information_vector,
-            (self.information_matrix + back.sandwich(later.information_matrix)).symmetric(),
-        )
+        vector = self.information_vector + back @ later.information_vector
+        return type(self)(back @ later.adjoint_transition, vector, self._joined(later))
+
+    def _joined(self, later: "SmootherElement") -> Matrix:
+        passed = self.adjoint_transition.sandwich(later.information_matrix)
+        return (self.information_matrix + passed).symmetric()
+
+    def seen_by(self, weights: Matrix) -> "SmootherElement":
+        """Put Gᵀ before the element, which then holds the changes in the estimate itself."""
+        return SmootherElement(weights @ self[0], weights @ self[1], weights.sandwich(self[2]))
+
+    def left_of(self, covariance: Matrix) -> Matrix:
+        """Return what these samples leave of the filter's covariance, after `seen_by`."""
+        return covariance - self.information_matrix
+
+    def error_cross(self, gains: Gains) -> Matrix:
+        """Return Z, which stands for the smoother's error as G does for the filter's."""
+        return gains.output.T - self.information_matrix @ gains.error_cross
+
+
+class FactoredElement(SmootherElement):
+    """The run of samples says that ξ = η + B ξ' + T n, where ξ' is the error after the run.
+
+    It holds B and T in the places of Ψᵀ and J. Its variances are sums of squares, and never cancel.
+    """
+
+    def _joined(self, later: SmootherElement) -> Matrix:
+        both = side_by_side([self[2], self[0] @ later[2]])
+        return form_of(both)(Dense(triangular(both.array())))
+
+    def seen_by(self, weights: Matrix) -> SmootherElement:
+        return FactoredElement(*(weights @ own for own in self))
+
+    def left_of(self, covariance: Matrix) -> Matrix:
+        return (self[0] @ self[0].T + self[2] @ self[2].T).symmetric()
+
+    def error_cross(self, gains: Gains) -> Matrix:
+        return self[0] @ (self[0].T @ gains.error_cross) + self[2] @ (self[2].T @ gains.error_cross)
 
 
 def _empty(filtered: Filtered) -> SmootherElement:
@@ -63,14 +102,24 @@ def _earlier_information(step: Step, information: Matrix) -> Matrix:
     return (step.backward(step.backward(information).T) + step.information_matrix()).symmetric()
 
 
+def _conditioning(gains: Gains, information: Matrix) -> Values:
+    """`information` is the diagonal of Λ at each time."""
+    if gains.rounding is None or gains.is_factored:
+        return 0.0
+    return gains.rounding.variances.inner(information.map(abs)).max()
+
+
 def _improved(filtered: Filtered, ahead: SmootherElement) -> Moments:
-    weights = filtered.gains.error_cross.T
-    covariance = filtered.gains.covariance - weights.sandwich(ahead.information_matrix)
-    return Moments(filtered.mean + weights @ ahead.information_vector, covariance)
+    gains, seen = filtered.gains, ahead.seen_by(filtered.gains.error_cross.T)
+    conditioning = _conditioning(gains, ahead.information_matrix.diagonal())
+    mean = filtered.mean + seen.information_vector
+    return Moments(mean, seen.left_of(gains.covariance), conditioning)
 
 
 def smooth(filtered: Filtered) -> Moments:
     gains, length, empty = filtered.gains, filtered.length, _empty(filtered)
+    if gains.is_factored:
+        return fixed_lag(filtered, jnp.asarray(length))
     if gains.parallel:
         elements = over_times(lambda now: empty.of(*now), (gains.steps, filtered.residuals))
         ahead = products_before(SmootherElement.then, empty, elements, length, reverse=True)
@@ -83,19 +132,23 @@ def smooth(filtered: Filtered) -> Moments:
 
     def for_covariance(information: Matrix, inputs: tuple[Step, Matrix]) -> PyTree:
         step, cross = inputs
-        return _earlier_information(step, information), cross.T.sandwich(information)
+        read = cross.T.sandwich(information), information.diagonal()
+        return _earlier_information(step, information), read
 
     inputs = gains.steps, gains.error_cross, filtered.mean, filtered.residuals
     _, mean = scan(for_mean, empty.information_vector, inputs, length, reverse=True)
-    _, learnt = scan(for_covariance, empty.information_matrix, inputs[:2], length, reverse=True)
-    return Moments(mean, gains.covariance - learnt)
+    _, read = scan(for_covariance, empty.information_matrix, inputs[:2], length, reverse=True)
+    return Moments(mean, gains.covariance - read[0], _conditioning(gains, read[1]))
+
+
+def _following(filtered: Filtered, count: Int[Array, ""]) -> SmootherElement:
+    """For each time, join the elements of so many samples after it."""
+    empty, inputs = _empty(filtered), (filtered.gains.steps, filtered.residuals)
+    return following_windows(empty.of, type(empty).then, empty, inputs, filtered.length, count)
 
 
 def fixed_lag(filtered: Filtered, lag: Int[Array, ""]) -> Moments:
-    empty = _empty(filtered)
-    inputs = filtered.gains.steps, filtered.residuals
-    ahead = following_windows(empty.of, SmootherElement.then, empty, inputs, filtered.length, lag)
-    return _improved(filtered, ahead)
+    return _improved(filtered, _following(filtered, lag))
 
 
 def fixed_point(filtered: Filtered, index: Int[Array, ""], entries: int) -> Moments:
@@ -106,38 +159,38 @@ def fixed_point(filtered: Filtered, index: Int[Array, ""], entries: int) -> Mome
 
     def extend(so_far: SmootherElement, inputs: tuple[Array, Step, Matrix]) -> PyTree:
         exists, step, residual = inputs
-        return so_far.then(where(exists, empty.of(step, residual), empty)), so_far[1:]
+        return so_far.then(where(exists, empty.of(step, residual), empty)), so_far
 
-    # An element that starts with Gᵀ in place of Ψᵀ gathers the changes in the estimate itself.
     cross, mean, covariance = take((gains.error_cross, filtered.mean, gains.covariance), index)
-    start = SmootherElement(cross.T, mean, gains.form.zeros(*covariance.shape).symmetric())
-    _, (means, learnt) = scan(extend, start, (later < filtered.length, *inputs), entries)
-    return Moments(means, covariance - learnt)
+    nothing = gains.form.zeros(*covariance.shape)
+    start = type(empty)(cross.T, mean, nothing if gains.is_factored else nothing.symmetric())
+    _, found = scan(extend, start, (later < filtered.length, *inputs), entries)
+    return Moments(found.information_vector, found.left_of(covariance), 1.0 - gains.is_factored)
 
 
-def error_covariances(gains: Gains, index: Int[Array, ""], length: int) -> Float[Array, "N d d"]:
+def error_covariances(filtered: Filtered, index: Int[Array, ""]) -> Float[Array, "N d d"]:
     """Entry s is the covariance of the smoother's error at `index` with its error at s.
 
     For s ≤ k it is Z_kᵀ Ψ_k ... Ψ_(s+1) G_s, where Z = Cᵀ - Λ G.
     """
-    empty, positions = SmootherElement.empty(gains), jnp.arange(length)
+    gains, positions = filtered.gains, jnp.arange(filtered.length)
+    identity = gains.form.identity(gains.size)
     nothing = gains.form.zeros(gains.size, gains.output.shape[0])
 
-    def backwards(carry: tuple[Matrix, Matrix], inputs: PyTree) -> PyTree:
-        (information, carried), (k, step, cross, output) = carry, inputs
-        Z = output.T - information @ cross
+    def backwards(carried: Matrix, inputs: PyTree) -> tuple[Matrix, Matrix]:
+        k, step, cross, Z = inputs
         carried = where(k == index, Z, carried)
-        earlier = _earlier_information(step, information), step.backward(carried)
-        return earlier, (Z, carried.T @ cross)
+        return step.backward(carried), carried.T @ cross
 
     def forwards(carried: Matrix, inputs: PyTree) -> tuple[Matrix, Matrix]:
         k, step, cross, Z = inputs
-        carried = where(k == index, cross, step.backward(empty.adjoint_transition).T @ carried)
+        carried = where(k == index, cross, step.backward(identity).T @ carried)
         return carried, carried.T @ Z
 
-    inputs, start = (positions, gains.steps, gains.error_cross), (empty.information_matrix, nothing)
-    _, (Z, before) = scan(backwards, start, (*inputs, gains.output), reverse=True)
-    _, after = scan(forwards, nothing, (*inputs, Z))
+    Z = _following(filtered, jnp.asarray(filtered.length)).error_cross(gains)
+    inputs = positions, gains.steps, gains.error_cross, Z
+    _, before = scan(backwards, nothing, inputs, reverse=True)
+    _, after = scan(forwards, nothing, inputs)
     result = jnp.where((positions < index)[:, None, None], before.array(), after.array())
     if gains.irreducible is None:
         return result

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from covest_jax.core.arrays import epsilon
 from covest_jax.kalman.filter import Output, step
-from covest_jax.kalman.system import State, System
+from covest_jax.kalman.system import Correction, State, System
 from covest_jax.linalg import Dense, Matrix, columns, scan, varies, where
 
 _SEGMENT = 128
@@ -23,8 +23,9 @@ def _covariance_step(system: System, state: State, observed: Matrix) -> tuple[St
     taken: PyTree = output.correction.step
     H = taken.whitener and taken.observation
     taken = taken._replace(transition=None, offset=None, observation=H)
-    kept: PyTree = None, output.error_cross, type(output.correction)(taken, None)  # type: ignore[arg-type]
-    return after._replace(mean=state.mean), Output(*kept)
+    dropped: PyTree = None
+    kept = output._replace(mean=dropped, correction=Correction(taken, dropped))
+    return after._replace(mean=state.mean), kept
 
 
 def _is_unchanged(before: State, after: State) -> Bool[Array, ""]:

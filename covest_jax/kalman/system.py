@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check, Status
-from covest_jax.kalman.steps import Step, plus
-from covest_jax.linalg import Form, Matrix, form_of, take
+from covest_jax.kalman.extremes import Extremes
+from covest_jax.kalman.steps import Step
+from covest_jax.linalg import Form, Matrix, form_of
 
 
 class State(NamedTuple):
@@ -20,6 +21,16 @@ class State(NamedTuple):
     is_first: Bool[Array, ""] | None
     #: What an update rule carries besides.
     memory: Matrix | None = None
+    extremes: Extremes | None = None
+
+
+class Columns(NamedTuple):
+    """What tells how exact each column of a basis stays. Each field is a column like β."""
+
+    turns: Matrix  # This is 1 if the column passes through a transition that is rounded.
+    is_rounded: Matrix  # This is 1 if it is seen through weights that are, as a regressor's.
+    jitter: Matrix  # This is the rounding of the times, as a part of one step.
+    earlier: Matrix  # This counts the steps that a stream has taken already.
 
 
 class Unknowns(NamedTuple):
@@ -27,6 +38,7 @@ class Unknowns(NamedTuple):
 
     basis: Matrix  # A, before the first step.
     triangle: Matrix  # The square root of what earlier samples said of β, beside its right side.
+    columns: Columns | None = None
 
 
 class Correction(NamedTuple):
@@ -37,6 +49,7 @@ class Correction(NamedTuple):
     #: An update rule also gives the sample's log-density, and whatever else it found.
     log_density: Values | None = None
     details: PyTree = None
+    extremes: Extremes | None = None
 
 
 class UpdateRule(Protocol):
@@ -45,24 +58,6 @@ class UpdateRule(Protocol):
     def __call__(
         self, system: "System", state: State, sample: Matrix, observed: Matrix
     ) -> tuple[State, Correction]: ...
-
-
-class Variances(NamedTuple):
-    """The sizes of one sample's parts, for each channel, by which its precision is judged."""
-
-    prior: Values  # This is that of the first sample's signal.
-    noise: Values
-    gained: Values  # This is what the signal gains in one step.
-
-    @staticmethod
-    def of(H: Matrix, P: Matrix, M: Matrix | None, R: Matrix, Q: Matrix | None) -> "Variances":
-        H, P, M, R, Q = take((H, P, M, R, Q), 0)
-        noise = R.diagonal().array()[:, 0]
-
-        def seen(cross: Matrix) -> Values:
-            return abs((H.array() * cross.array().T).sum(1)[: len(noise)])
-
-        return Variances(seen(plus(P @ H.T, M)), noise, 0 * noise if Q is None else seen(Q @ H.T))
 
 
 class System(NamedTuple):
@@ -87,6 +82,8 @@ class System(NamedTuple):
     unknowns: Unknowns | None = None
     #: What each step adds to the state's mean: B u, or at the first time the initial mean.
     drive: Matrix | None = None
+    #: Whether the gains come from `square_root.py`.
+    square_root: bool | None = None
 
     @property
     def form(self) -> Form:
@@ -97,20 +94,12 @@ class System(NamedTuple):
         return self.transition.shape[0]
 
     @property
-    def variances(self) -> Variances:
-        if getattr(self.rule, "function", None):  # H is not known before the samples are.
-            noise = take(self.noise, 0).diagonal().array()[:, 0]
-            return Variances(0 * noise, noise, 0 * noise)
-        # A stream that has started has left its prior behind.
-        P = self.initial_variance.scaled(jnp.asarray(self.initial_state.is_first, float))
-        return Variances.of(self.observation, P, self.cross, self.noise, self.process_noise)
-
-    @property
     def initial_state(self) -> State:
         form, size = self.form, self.size
         fresh = State(form.zeros(size, 1), form.zeros(size, size), jnp.asarray(True))
-        mean, covariance, is_first, memory = self.resumed or fresh
-        return State(form(mean), form(covariance).symmetric(), is_first, memory)
+        mean, covariance, is_first, memory, _ = self.resumed or fresh
+        nothing = Extremes.none(form, self.noise.shape[0])
+        return State(form(mean), form(covariance).symmetric(), is_first, memory, nothing)
 
 
 def breakdown_check(last_covariance: Values) -> Check:

@@ -61,7 +61,7 @@ def _later_evidence(filtered: Filtered, smoother: Smoother) -> Evidence:
     """Find uᵀλ and uᵀΛu, by smoothing an estimate of 0 whose error is linked to the state by u."""
     link, form = cast(EvidenceStep, filtered.gains.steps).link, filtered.gains.form
     gains = filtered.gains._replace(error_cross=link, output=form.zeros(*link.T.shape))
-    gradient, lost = smoother(filtered._replace(gains=gains, mean=form.zeros(link.shape[1], 1)))
+    gradient, lost, _ = smoother(filtered._replace(gains=gains, mean=form.zeros(link.shape[1], 1)))
     return Evidence(gradient, lost.scaled(-1))
 
 
@@ -202,4 +202,5 @@ def refined(system: System, y: Float[Array, "N m"], filtered: Filtered) -> tuple
     start = map_matrices(Matrix.dense, filtered.details.belief), filtered.details.weights.dense()
     cavities, weights = jax.lax.scan(sweep, start, jnp.asarray(_SWEEPS, float_type()))[0]
     last = forward(cavities, weights)
+    last = last._replace(gains=last.gains._replace(rounding=filtered.gains.rounding))
     return last._replace(checks=filtered.checks + last.checks), hypotheses.form(weights)

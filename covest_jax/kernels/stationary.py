@@ -32,7 +32,7 @@ class Stationary(Kernel):
         ...
         ...     def state_variance(self):
         ...         return [[self.variance]]
-        >>> print(Decay(variance=2.0, rate=0.5)(0.0, 2.0).round(3))
+        >>> print(f"{Decay(variance=2.0, rate=0.5)(0.0, 2.0):.3f}")
         0.736
     """
 

@@ -3,10 +3,9 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any, TypeGuard, cast
+from typing import Any, Literal, TypeGuard, cast
 
 import equinox as eqx
-import jax
 import numpy as np
 from typing_extensions import TypeAliasType
 
@@ -14,8 +13,9 @@ from covest_jax.core.arrays import Numbers, Values, as_floats, is_traced
 from covest_jax.core.calendar import in_months, is_monthly
 from covest_jax.core.jit import plain_tree
 from covest_jax.core.times import Grid, Timeline, Times, as_dates
-from covest_jax.kernels import Kernel
 from covest_jax.model.model import Model
+
+Care = Literal["usual", "strict", "factored"]
 
 
 @plain_tree
@@ -35,8 +35,9 @@ class Record:
     errors: Values | None = None
     #: The known inputs, of shape (rows, k) if all trials share them, and else (..., rows, k).
     inputs: Values | None = None
-    #: Whether the signal's first variance is so large that it must stay out of the recursion.
-    vague_start: bool = eqx.field(static=True, default=False)
+    #: How rounding is met. "strict" fails early where "factored" could do better, which filters by
+    #: a factor of the covariance.
+    care: Care = eqx.field(static=True, default="usual")
     #: Whether the program may run on another kind of device than the default one.
     portable: bool = eqx.field(static=True, default=False)
 
@@ -90,20 +91,6 @@ def as_record(
     return dataclasses.replace(record, inputs=inputs)
 
 
-def _starts_long_before(model: Model, timeline: Timeline) -> bool:
-    """Whether a walk's origin lies so far back that its variance dwarfs what the record adds."""
-    nodes = jax.tree.leaves(
-        (model.signal, model.colored), lambda node: getattr(node, "start", None) is not None
-    )
-    origins = [node.start for node in nodes if isinstance(node, Kernel) and node.start is not None]
-    if not origins or is_traced(timeline):
-        return False
-    if not (is_traced(model.noise) or model.noise.level.any()):
-        return False
-    times = timeline.times
-    return bool(times[0] - min(origins) > 1000 * (times[-1] - times[0]) / len(times) > 0)
-
-
 def _warn_of_uneven_index(y: object) -> None:
     index = getattr(y, "index", None) if hasattr(y, "iloc") else None
     dates = None if index is None else as_dates(index)
@@ -147,12 +134,12 @@ def samples_record(model: Model, y: Numbers, t: Times) -> Record:
         raise ValueError(f"y holds no samples: its shape is {y.shape}.")
     timeline = model.timeline(t, y.shape[-1 - len(sample)])
     alone = y.ndim == 1 + len(sample) and not is_traced(y)
-    errors, vague = model.noise.errors, _starts_long_before(model, timeline)
+    errors = model.noise.errors
     if errors is not None and errors.shape not in ((), y.shape, (len(timeline), *sample)):
         raise ValueError(f"White's errors must be shaped like y, {y.shape}, got {errors.shape}.")
     if errors is not None and errors.ndim > 1 + len(sample):
-        return Record(y, timeline, False, errors=errors, vague_start=vague)
-    return Record(y, timeline, True if alone else None, vague_start=vague)
+        return Record(y, timeline, False, errors=errors)
+    return Record(y, timeline, True if alone else None)
 
 
 def lists_arrays(given: object) -> TypeGuard[Sequence[Numbers]]:

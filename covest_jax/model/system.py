@@ -1,10 +1,12 @@
 """A model on given times, as the matrices that the recursions take."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.times import Clock
-from covest_jax.kalman.system import System, Unknowns
+from covest_jax.kalman.system import Columns, System, Unknowns
 from covest_jax.kernels.block import Block, merged
 from covest_jax.linalg import Dense, Matrix, form_for, form_of, selection, side_by_side, take, where
 from covest_jax.model.correlation import correlated_block
@@ -88,8 +90,37 @@ def system_of(model: Model, joint: Block, sampling: Sampling, of_samples: bool =
     )
 
 
+def _is_rounded(matrix: Matrix) -> Values:
+    """Small whole numbers are exact in any float, and so are their products."""
+    leaves = jax.lax.stop_gradient(jax.tree.leaves(matrix))
+    return sum(((own != jnp.round(own)) | (abs(own) > 4096)).any() for own in leaves) > 0
+
+
+def _columns(blocks: list[Block], schedule: Schedule) -> Columns:
+    diffuse = [block for block in blocks if block.basis is not None]
+    widths = np.array([block.basis.shape[1] for block in diffuse])  # type: ignore[union-attr]
+    turns = [_is_rounded(block.transition) for block in diffuse]
+    rounded = [_is_rounded(block.output) for block in diffuse]
+    clock, step = schedule.clock, jnp.max(schedule.steps)
+    jitter = (
+        16 * clock.resolution * abs(clock.high + clock.elapsed).max() / jnp.where(step > 0, step, 1)
+    )
+    earlier = jnp.maximum(clock.numbers[0], 0)  # type: ignore[index]
+    each = (
+        jnp.broadcast_to(jnp.asarray(own, float), len(widths))
+        for own in (turns, rounded, jitter, earlier)
+    )
+    return Columns(
+        *(Dense(jax.lax.stop_gradient(jnp.repeat(own, widths))[:, None]) for own in each)
+    )
+
+
 def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = False) -> System:
     """Build the system that has the second moments of the model's samples."""
+    if callable(model.observation):
+        raise TypeError(
+            "This estimator's observation must be a matrix. For a function, use Extended."
+        )
     blocks = joint_blocks(model, schedule.clock, schedule.steps)
     blocks, sampling = with_dropout_noise(model, blocks, schedule)
     joint = _merged(model, blocks)
@@ -98,9 +129,10 @@ def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = Fals
     if joint.basis is not None:
         count = joint.basis.shape[1]
         unknowns = Unknowns(joint.basis.dense(), Dense(jnp.zeros((count, count + 1))))
-    if schedule.resumed and schedule.resumed_unknowns:
-        is_first = jnp.asarray(schedule.resumed.is_first)
-        unknowns = where(is_first, unknowns, schedule.resumed_unknowns)
+        if schedule.resumed and schedule.resumed_unknowns:
+            is_first = jnp.asarray(schedule.resumed.is_first)
+            unknowns = where(is_first, unknowns, schedule.resumed_unknowns)
+        unknowns = unknowns._replace(columns=_columns(blocks, schedule))
     return system._replace(
         resumed=schedule.resumed, unknowns=unknowns, drive=drive_of(joint, schedule)
     )

@@ -4,7 +4,7 @@ The truth and the estimator together are one linear system, driven by white nois
 second moments obey a Lyapunov recursion.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
@@ -14,12 +14,17 @@ from covest_jax.core.arrays import Numbers, Values
 from covest_jax.core.errors import Check, Faults, raise_or_fill
 from covest_jax.core.jit import compiled
 from covest_jax.core.times import Timeline, Times
+from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.discrete_h_infinity import target_matrix
+from covest_jax.estimators.paths import Outcome
+from covest_jax.estimators.precision import lost_checks, with_enough_digits
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count
+from covest_jax.kalman.extremes import terms_of
 from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.steps import Step
 from covest_jax.kalman.windows import following_windows
 from covest_jax.kernels.base import diffuse_names, stationarity_checks
@@ -27,12 +32,17 @@ from covest_jax.kernels.block import merged
 from covest_jax.linalg import Dense, Form, Matrix, scan, take, where
 from covest_jax.model.dropouts import dropout_power, spread
 from covest_jax.model.model import Model
+from covest_jax.model.record import Record
 from covest_jax.model.schedule import Schedule, drive_of
 from covest_jax.model.system import joint_block, joint_blocks, system_of, with_dropout_noise
 from covest_jax.studies.simulation import study_inputs, study_timeline, true_blocks, true_schedule
 from covest_jax.studies.targets import target_shape
 
 _DENSE = Form(unrolled=False)
+_CANCELS = (
+    "The true signal grows so large beside the error that {} loses the error's digits. Use a "
+    "shorter record, or monte_carlo."
+)
 
 
 class _Truth(NamedTuple):
@@ -112,8 +122,10 @@ def _element(step: Step, truth: _Truth, size: int, smoothing: bool) -> _ErrorEle
     )
 
 
-def _errors(gains: Gains, truths: PyTree, verb: verbs.Verb, received: bool, length: int) -> Matrix:
-    """The second moments of the error, for each entry of the verb."""
+def _errors(
+    gains: Gains, truths: PyTree, verb: verbs.Verb, received: bool, length: int
+) -> tuple[Matrix, Matrix]:
+    """Find the second moments of the error for each entry of the verb, and their terms."""
     smoothing = not isinstance(verb, verbs.Filter)
 
     def element(step: Step, mean: Matrix, now: PyTree) -> _ErrorElement:
@@ -129,8 +141,9 @@ def _errors(gains: Gains, truths: PyTree, verb: verbs.Verb, received: bool, leng
     joint = element(*take(inputs, 0)).noise.shape[0]
     nothing = _DENSE.zeros(joint, joint)
     moments, error = scan(forward, nothing, (gains.output, *inputs), length)[1]
+    terms = terms_of(error, moments.diagonal(), None)
     if not smoothing:
-        return error.sandwich(moments)
+        return error.sandwich(moments), terms
     size, none = gains.size, _DENSE.zeros(gains.size, joint)
     identities = _DENSE.identity(joint), _DENSE.identity(size)
     empty = _ErrorElement(
@@ -146,7 +159,7 @@ def _errors(gains: Gains, truths: PyTree, verb: verbs.Verb, received: bool, leng
 
         following = take(inputs, jnp.minimum(later, length - 1))
         _, ahead = scan(extend, empty, (later < length, following))
-        moments, error, weights = take((moments, error, weights), index)
+        moments, error, weights, terms = take((moments, error, weights, terms), index)
     elif isinstance(verb, verbs.FixedLag):
         ahead = following_windows(element, _ErrorElement.then, empty, inputs, length, verb.lag)
     else:
@@ -155,8 +168,11 @@ def _errors(gains: Gains, truths: PyTree, verb: verbs.Verb, received: bool, leng
             return element(*now).then(rest), rest
 
         _, ahead = scan(prepend, empty, inputs, length, reverse=True)
-    from_state = (error - weights @ ahead.adjoint).sandwich(moments)
-    return from_state + weights.sandwich(ahead.adjoint_noise)
+    error = error - weights @ ahead.adjoint
+    terms += terms_of(error, moments.diagonal(), None) + terms_of(
+        weights, ahead.adjoint_noise.diagonal(), None
+    )
+    return error.sandwich(moments) + weights.sandwich(ahead.adjoint_noise), terms
 
 
 def _true_system(truth: Model, schedule: Schedule, received: bool) -> tuple[PyTree, list[Check]]:
@@ -188,20 +204,25 @@ def exact_errors(
     verb: verbs.Estimation,
     inputs: Values | None = None,
     target: Values | None = None,
-) -> tuple[Float[Array, "entries ..."], Faults]:
+) -> Outcome:
+    """Its value is the error. That is a difference of the truth's and the estimate's moments."""
     y, received = jnp.zeros((len(timeline), truth.channels)), estimator.estimates_received
-    prepared, y, checks, _ = prepare(estimator, verb, timeline, y, inputs=inputs)
+    prepared, y, checks = prepare(estimator, verb, timeline, y, inputs=inputs)
     gains, more = estimator._gains(prepared, y == 0)
     schedule = true_schedule(truth, timeline, verb, inputs)
     truths, truth_checks = _true_system(truth, schedule, received)
-    errors = _errors(gains, truths, verb, received, len(y))
+    errors, terms = _errors(gains, truths, verb, received, len(y))
     if isinstance(verb, verbs.Predict):
-        errors = take(errors, verb.rows(len(y)))
+        errors, terms = take((errors, terms), verb.rows(len(y)))
+    lost = cast(Rounding, gains.rounding).of_errors(errors.diagonal(), terms, len(y)).array()
     if target is not None:
         errors = Dense(target_matrix(target, truth.outputs)).sandwich(errors)
     shape = target_shape(target, truth.signal.shape)
     variances = jnp.maximum(errors.diagonal().array(), 0).reshape(-1, *shape)
-    return variances, Faults.of(checks + truth_checks + more)
+    faults = Faults.of(
+        checks + truth_checks + more + lost_checks(lost, estimator, "usual", _CANCELS)
+    )
+    return Outcome({"value": variances, "status": faults.status}, {}, faults, (), lost)
 
 
 def check_exact(estimator: Estimator, truth: Model, verb: verbs.Verb) -> None:
@@ -264,7 +285,8 @@ def expected_mse(
 
     Examples:
         >>> believed, true = (cj.Model(cj.kernels.Constant(1.0), cj.White(r)) for r in (1.0, 3.0))
-        >>> print(cj.expected_mse(cj.Discrete(believed), true, cj.Grid(1.0, 2)).round(3))
+        >>> errors = cj.expected_mse(cj.Discrete(believed), true, cj.Grid(1.0, 2))
+        >>> print(np.asarray(errors).round(3))
         [1.    0.778]
     """
     timeline = study_timeline(estimator, truth_model, t)
@@ -273,7 +295,11 @@ def expected_mse(
         verb, timeline, lag=lag, index=index, length=length, at=at, inputs=inputs
     )
     check_exact(estimator, truth_model, chosen)
-    errors, faults = exact_errors(
-        estimator.specialized(), truth_model.specialized(), timeline, chosen, inputs
-    )
-    return raise_or_fill(errors, faults, estimator._throws(throw))
+
+    def run(estimator: Estimator, study: PyTree, record: Record) -> Outcome:
+        return exact_errors(estimator, study[0], record.timeline, study[1], record.inputs)
+
+    record = Record(None, timeline, True, inputs=inputs)
+    call = estimator.specialized(), (truth_model.specialized(), chosen), record
+    fields, _, faults, *_ = with_enough_digits(run, *call) if is_top_level() else run(*call)  # type: ignore[arg-type]
+    return raise_or_fill(fields["value"], faults, estimator._throws(throw))
