@@ -63,7 +63,9 @@ class Batch:
 
     def __init__(self, problems: Sequence[Problem], layout: Layout) -> None:
         def stacked(*leaves: PyTree) -> PyTree:
-            return np.stack(leaves) if eqx.is_array_like(leaves[0]) else leaves[0]
+            # An integer, such as the p of a model without dropouts, shapes the program.
+            is_data = eqx.is_array(leaves[0]) or isinstance(leaves[0], float)
+            return np.stack(leaves) if is_data else leaves[0]
 
         self._problems, self._layout = jax.tree.map(stacked, *problems), layout
         largest = max(np.size(leaf) for leaf in jax.tree.leaves(problems[0]))
