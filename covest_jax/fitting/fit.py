@@ -22,14 +22,17 @@ from covest_jax.core.times import Times
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.field import joint_if_needed
 from covest_jax.fitting import losses, structure
+from covest_jax.fitting.covariances import is_singular
 from covest_jax.fitting.data import Data, Series, as_series, each_trial
 from covest_jax.fitting.inference import Uncertainty
 from covest_jax.fitting.losses import Evaluation, Objective, Priors
 from covest_jax.fitting.minibatches import Minibatches
+from covest_jax.fitting.optimize import Descent
 from covest_jax.fitting.parameters import (
     Choice,
     Coordinates,
     Names,
+    Point,
     choose,
     resolved_priors,
     shapes_unknowns,
@@ -46,8 +49,8 @@ from covest_jax.studies.targets import as_target
 
 _STEPS, _FRESH_STEPS = 1000, 300
 _MARGINAL = (
-    "The likelihood is the marginal one, which adds ½·log det(FᵀF) to the diffuse one, since a "
-    "learnt parameter shapes the basis F of the unknowns."
+    "The loss holds the marginal likelihood, since a learnt parameter shapes the basis F of the "
+    "unknowns. That adds ½·log det(FᵀF) to the diffuse one, which estimator.log_likelihood gives."
 )
 
 
@@ -109,7 +112,7 @@ def fit(
         separately: whether to fit each trial or series alone. They run together as one batch.
         inputs: the known inputs of a `LinearSystem`, as `filter` takes them.
         target: a matrix L. The error is then that of L·x, which is what `truth` holds.
-        batch_size: how many trials each step takes. The final loss is still that of all trials.
+        batch_size: how many trials each step takes. The first and last loss are over all trials.
 
     Returns:
         A `FitResult`, or with `separately` a list of them. In a list, a trial that cannot be
@@ -154,16 +157,14 @@ def fit(
         steps = whole_number(default_steps if max_steps is None else max_steps, "max_steps", 1)
         if optimizer is None and objective.loss.random:
             optimizer = _adam(steps)
-        search = Search(choice.learnt, optimizer, steps, restarts, key, lambda _: None)
+        yardstick = _yardstick(whole) if objective.loss.random else None
+        search = Search(choice.learnt, optimizer, steps, restarts, key, lambda _: None, yardstick)
         if separately:
             trial = functools.partial(from_samples, quiet, t=t, measure=measure)
             results = _separately(estimator, objective, choice, search, problem.data, trial, bar)
         else:
             search = search._replace(report=functools.partial(_report, bar, problem.loss))
             found = search.run(objective, _checked_start(objective, problem.data), problem.example)
-            if objective is not whole:
-                best = found[0].best._replace(value=float(_value(whole, found[0].best.point)))
-                found = found[0]._replace(best=best), found[1]
             results = [_result(whole, choice, found, problem.data, estimator)]
     if separately:
         warn_of_failures(results)
@@ -195,6 +196,13 @@ def _objective(
 
 
 _value = compiled(lambda objective, point: objective(point))
+
+
+def _yardstick(whole: Objective) -> Callable[[Point], float]:
+    """Give the loss on all trials, or on the first draw of fresh ones."""
+    if whole.loss.random:
+        return lambda point: whole.at(point).value
+    return lambda point: float(np.nan_to_num(_value(whole, point), nan=np.inf, posinf=np.inf))
 
 
 def _in_batches(
@@ -280,6 +288,23 @@ def _report(bar: tqdm, loss: losses.Loss, here: Evaluation) -> None:
     bar.update()
 
 
+def _loss_name(objective: Objective) -> str:
+    name = losses.POSTERIOR if objective.priors else objective.loss.name
+    is_marginal = getattr(objective.loss, "marginal", False)
+    return name.replace("negative", "negative marginal") if is_marginal else name
+
+
+def _shortfall(descent: Descent, loss: losses.Loss) -> str:
+    outcome = f"The fit did not converge in {len(descent.path) - 1} steps."
+    if descent.missed is None:
+        return f"{outcome} Raise max_steps, or fit again from this result."
+    how = "stopped short" if descent.has_moved else "did not move"
+    return (
+        f"{outcome} The optimizer {how}: the loss can fall to {loss.reported(descent.missed):.7g} "
+        "or less. Raise max_steps, change the learning rate, or leave out `optimizer`."
+    )
+
+
 def _result(
     objective: Objective,
     choice: Choice,
@@ -289,15 +314,13 @@ def _result(
 ) -> FitResult:
     descent, diagnosis = found
     best, loss, notes = descent.best, objective.loss, list(choice.notes)
-    lower = diagnosis.lower
-    stalled = lower is not None and lower.value < best.value - objective.notable(best)
-    converged = descent.converged and not stalled
-    if not converged:
-        notes.insert(
-            0,
-            f"The fit did not converge in {len(descent.path) - 1} steps. "
-            "Raise max_steps, or fit again from this result.",
-        )
+    if not descent.converged:
+        notes.insert(0, _shortfall(descent, loss))
+    notes += [
+        f"{slot.name} is singular: some of its components are perfectly correlated."
+        for slot in objective.coordinates.slots
+        if slot.kind == "covariance" and is_singular(best.parameters[slot.name])
+    ]
     for name, end in diagnosis.runaway_entries.items():
         notes.append(f"{name} runs off to {end:g}: that limit fits as well as any value.")
     if diagnosis.unidentified:
@@ -317,8 +340,8 @@ def _result(
     return FitResult(
         estimator=estimator,
         loss=loss.reported(best.value),
-        loss_name=losses.POSTERIOR if objective.priors else loss.name,
-        converged=converged,
+        loss_name=_loss_name(objective),
+        converged=descent.converged,
         history=np.array([loss.reported(here.value) for here in descent.path]),
         parameters={name: best.parameters[name] for name in learnt},
         start={name: np.asarray(choice.learnt[name].value) for name in learnt},

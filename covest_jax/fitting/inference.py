@@ -18,7 +18,7 @@ _NUDGE = 1e-5
 _PROBE = 12.0
 _LONGEST_NEWTON_STEP = 3.0
 # A curvature and a difference in the loss, in units of the loss's notable change.
-_FLAT, _SAME = 0.01, 0.01
+FLAT, SAME = 0.01, 0.01
 _ENDS = {"log": (0.0, np.inf), "logit": (0.0, 1.0), "tanh": (-1.0, 1.0)}
 
 
@@ -53,7 +53,7 @@ def _curvature(objective: Objective, here: Evaluation) -> Float[np.ndarray, "k k
 
 def is_clear_minimum(curvature: Float[np.ndarray, "k k"], slope: Point) -> bool:
     """Whether `diagnose` would find nothing here. Both arguments are in notable units."""
-    if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 10 * _FLAT:
+    if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature)[0] <= 10 * FLAT:
         return False
     return slope @ np.linalg.solve(curvature, slope) < 1e-4
 
@@ -68,11 +68,11 @@ def diagnose(objective: Objective, here: Evaluation) -> Diagnosis:
     for i, slot in enumerate(owners):
         if slot.kind == "inverse" and abs(here.point[i]) < 1e-3:
             ends[i], doubtful[i] = np.inf, True
-        if slot.kind not in _ENDS or curvature[i, i] > 10 * _FLAT:
+        if slot.kind not in _ENDS or curvature[i, i] > 10 * FLAT:
             continue
         offset = _PROBE * np.eye(len(owners))[i]
         sides = [objective.at(here.point + sign * offset) for sign in (-1, 1)]
-        level = [side.value < here.value + _SAME * notable for side in sides]
+        level = [side.value < here.value + SAME * notable for side in sides]
         met += sides
         if sum(level) == 1 or (all(level) and abs(here.point[i]) > _PROBE):
             upwards = here.point[i] > 0 if all(level) else level[1]
@@ -80,17 +80,21 @@ def diagnose(objective: Objective, here: Evaluation) -> Diagnosis:
     settled = np.flatnonzero(~doubtful)
     strengths, directions = np.linalg.eigh(curvature[np.ix_(settled, settled)])
     # Differences of gradients err by about the nudge times the largest curvature.
-    flat = strengths < _FLAT + 1e-9 * strengths.max(initial=0)
+    flat = strengths < FLAT + 1e-9 * strengths.max(initial=0)
     unclear = settled[(directions[:, flat] ** 2).sum(1) > 0.01]
     doubtful[unclear] = True
 
     newton = np.zeros(len(owners))
     slopes = directions.T @ here.gradient[settled] / notable
-    newton[settled] = -directions @ (slopes / np.maximum(abs(strengths), _FLAT))
+    newton[settled] = -directions @ (slopes / np.maximum(abs(strengths), FLAT))
     if -here.gradient @ newton > 1e-4 * notable:
         newton *= min(1, _LONGEST_NEWTON_STEP / np.abs(newton).max())
         tried = (objective.at(here.point + newton / 3**k) for k in range(8))
         met.append(next((there for there in tried if there.value < here.value), here))
+    if strengths.min(initial=0) < -FLAT:  # A singular covariance is a saddle, with no gradient.
+        downhill = np.zeros(len(owners))
+        downhill[settled] = directions[:, 0]
+        met += [objective.at(here.point + downhill * (-0.5) ** k) for k in range(8)]
     lowest = min(met, key=lambda evaluation: evaluation.value)
     lower = lowest if lowest.value < here.value - 1e-4 * notable else None
     names = list(dict.fromkeys(owners[i].name for i in unclear))
@@ -127,7 +131,10 @@ class Uncertainty:
     def _covariance(self) -> Float[np.ndarray, "k k"]:
         curvature = self.diagnosis.curvature
         if curvature is None:
-            raise ValueError("There are too many parameters for standard errors.")
+            raise ValueError(
+                f"Standard errors need a fit of at most {MOST_COORDINATES} numbers, without "
+                "batch_size."
+            )
         free = [
             slot.name not in self.diagnosis.runaway or slot.size > 1
             for slot in self.coordinates.owners
@@ -165,7 +172,7 @@ class Uncertainty:
         found = {}
         for slot in self.coordinates.slots:
             name, error = slot.name, self.standard_errors[slot.name]
-            if slot.kind in ("cholesky", "reflections", "routh"):
+            if slot.kind in ("covariance", "reflections", "routh"):
                 found[name] = centre[name] - z * error, centre[name] + z * error
             else:  # Adding 0 * error makes the ends NaN where the error is.
                 found[name] = low[name] + 0 * error, high[name] + 0 * error

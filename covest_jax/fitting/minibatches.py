@@ -1,15 +1,19 @@
-"""A loss that takes a few of the trials at each step."""
+"""A loss that takes a few of the trials at each step, and a steady stand-in for such a loss."""
 
 import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Indices
 from covest_jax.estimators.base import Estimator
-from covest_jax.fitting.losses import Custom, Loss
+from covest_jax.fitting.losses import Custom, Evaluation, Loss, Objective
+from covest_jax.fitting.parameters import Point
+
+_POOLED = 8
 
 
 class Minibatches(Loss):
@@ -40,3 +44,19 @@ class Minibatches(Loss):
 
     def notable(self, working: float) -> float:
         return self.whole.notable(working)
+
+
+class _Pooled(Objective):
+    random: Objective = eqx.field(kw_only=True)
+
+    def at(self, point: Point, step: int = 0) -> Evaluation:
+        each = [self.random.at(point, own) for own in range(1, _POOLED + 1)]
+        value, gradient = np.mean([e.value for e in each]), np.mean([e.gradient for e in each], 0)
+        return each[0]._replace(value=float(value), gradient=gradient)
+
+
+def steadied(objective: Objective) -> Objective:
+    """Average a random loss over a few fixed steps. That compiles nothing, and takes no memory."""
+    if not objective.loss.random:
+        return objective
+    return _Pooled(objective.coordinates, objective.loss, objective.priors, random=objective)

@@ -44,6 +44,12 @@ class Descent(NamedTuple):
     path: list[Evaluation]
     best: Evaluation
     converged: bool
+    #: The loss at a point near `best` that an optimizer should have reached, if there is one.
+    missed: float | None = None
+
+    @property
+    def has_moved(self) -> bool:
+        return any((here.point != self.path[0].point).any() for here in self.path)
 
 
 def _within_trust(
@@ -178,8 +184,8 @@ def _has_levelled(path: list[Evaluation]) -> bool:
 
 def _rescaled(objective: Objective, here: Evaluation) -> Evaluation:
     """Scale all variances to the data. Along that line a likelihood has a closed form."""
-    owners = objective.coordinates.owners
-    together = np.array([slot.role == "variance" and slot.kind == "log" for slot in owners])
+    coordinates = objective.coordinates
+    together = coordinates.logarithms & [slot.role == "variance" for slot in coordinates.owners]
     for _ in range(3 if isinstance(objective.loss, Likelihood) else 0):
         shift = np.log(max(1 - 2 * here.gradient[together].sum(), 1e-12))
         if abs(shift) < 1:

@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Values, namespace
 from covest_jax.core.parameters import Named, Spec, named_leaves, named_modules
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.detector import Detector
+from covest_jax.fitting.covariances import from_angles, to_angles
 from covest_jax.kernels import (
     LinearSystem,
     Mixture,
@@ -27,7 +28,6 @@ from covest_jax.kernels import (
 )
 from covest_jax.kernels.base import diffuse_names
 from covest_jax.kernels.carma import from_routh, to_routh
-from covest_jax.linalg.matrix import matmul
 from covest_jax.model.noise import Correlated
 
 Names = str | Iterable[str] | None
@@ -78,6 +78,10 @@ def _mirrored(names: Names, estimator: Estimator) -> list[str]:
 
 def _is_covariance(named: Named) -> bool:
     return named.spec.range in _VARIANCES and np.ndim(named.value) == 2
+
+
+def _has_size(named: Named) -> bool:
+    return named.spec.range in _VARIANCES and 0 < np.abs(named.value).sum() < np.inf
 
 
 def _check_known(prefixes: list[str], known: dict[str, Named], argument: str) -> None:
@@ -211,6 +215,7 @@ def choose(
             del learnt[name]
             notes.append(f"{name} is held fixed: {reason}.")
 
+    arrays = [n.name for n in named_leaves(estimator) if _has_size(n)]
     for name, named in list(learnt.items()):
         owner, is_zero = owners.get(name.rpartition(".")[0]), not np.any(named.value)
         is_diffuse = getattr(owner, "diffuse", False)
@@ -223,6 +228,8 @@ def choose(
             hold(name, "it has one value per sample")
         elif np.isinf(named.value).any() and named.spec.range == "prior":
             hold(name, "it is infinite")
+        elif any(_is_under(name, array) for array in arrays):
+            continue  # A single zero takes its unit from the array's other variances.
         elif named.spec.range in _VARIANCES and is_zero:
             hold(name, "it is zero; start it above zero to learn it")
     for field in ("signal", "colored"):
@@ -265,10 +272,9 @@ _FARTHEST = 120.0
 _PERIOD_UNIT = 0.1
 # At an end of its range a parameter has no gradient, so it starts this far inside.
 _MARGIN = 0.02
-_LEAST_PIVOT = 1e-12
 
 
-Kind = Literal["log", "logit", "tanh", "cholesky", "inverse", "linear", "reflections", "routh"]
+Kind = Literal["log", "logit", "tanh", "covariance", "inverse", "linear", "reflections", "routh"]
 _KINDS: dict[str, Kind] = {
     "probability": "logit",
     "fraction": "logit",
@@ -276,6 +282,11 @@ _KINDS: dict[str, Kind] = {
     "level": "inverse",
     "real": "linear",
 }
+
+
+def log_range(unit: Values) -> tuple[float, Values]:
+    """Bound the logarithm of a value over its unit. However tiny its start, it may grow past 1."""
+    return -_FARTHEST, _FARTHEST - namespace(unit).log(unit).clip(max=0)
 
 
 class Slot(NamedTuple):
@@ -291,9 +302,21 @@ class Slot(NamedTuple):
 
     @property
     def size(self) -> int:
-        if self.kind == "cholesky":
+        if self.kind == "covariance":
             return self.shape[0] * (self.shape[0] + 1) // 2
         return int(np.prod(self.shape))
+
+    @property
+    def logarithms(self) -> Bool[np.ndarray, " size"]:
+        """Which coordinates are logarithms. A covariance has its variances first, then angles."""
+        if self.kind == "covariance":
+            return np.arange(self.size) < self.shape[0]
+        return np.full(self.size, self.kind == "log")
+
+    @property
+    def diagonal(self) -> "Slot":
+        """The slot that a covariance's diagonal would have as a vector."""
+        return self._replace(kind="log", shape=self.shape[:1])
 
     @property
     def is_period(self) -> bool:
@@ -315,15 +338,11 @@ class Slot(NamedTuple):
         return namespace(value, leaf).where(chosen, value, leaf)
 
     def value(self, free: Float[Array, " size"], unit: Values) -> Array:
-        if self.kind == "cholesky":
-            lower = jnp.zeros(self.shape).at[np.tril_indices(self.shape[0])].set(free)
-            # Each row scales as a whole, so that the other coordinates have no unit.
-            sizes = unit * jnp.exp(jnp.clip(jnp.diag(lower), -_FARTHEST, _FARTHEST) / 2)
-            root = sizes[:, None] * (jnp.tril(lower, -1) + jnp.eye(len(unit)))
-            return matmul(root, root.T)
+        if self.kind == "covariance":
+            return from_angles(self.diagonal.value(free[: len(unit)], unit), free[len(unit) :])
         free = free.reshape(self.shape)
         if self.kind == "log":
-            return unit * jnp.exp(jnp.clip(free * self.log_unit, -_FARTHEST, _FARTHEST))
+            return unit * jnp.exp(jnp.clip(free * self.log_unit, *log_range(unit)))
         if self.kind == "routh":
             return from_routh(unit * jnp.exp(jnp.clip(free, -_FARTHEST / 4, _FARTHEST / 4)))
         if self.kind == "inverse":
@@ -339,11 +358,8 @@ class Slot(NamedTuple):
 
     def free(self, value: Values, unit: Values) -> Point:
         value = np.asarray(value, np.float64)
-        if self.kind == "cholesky":
-            scaled = value / np.outer(unit, unit)
-            root = np.linalg.cholesky(scaled + _LEAST_PIVOT * np.eye(len(unit)))
-            lower = np.tril(root / np.diag(root)[:, None], -1) + np.diag(2 * np.log(np.diag(root)))
-            return lower[np.tril_indices(len(unit))]
+        if self.kind == "covariance":
+            return np.append(self.diagonal.free(np.diag(value).clip(0), unit), to_angles(value))
         if self.kind == "log":
             free = np.log(np.maximum(value / unit, 1e-12 * (value == 0)))
             return free.ravel() / self.log_unit
@@ -365,8 +381,8 @@ def _slot(leaf: int, named: Named, largest: float, spread: float) -> tuple[Slot,
     value, (allowed, role, _) = np.asarray(named.value, np.float64), named.spec
     unit = np.where(value == 0, largest, value)
     if allowed in _VARIANCES and value.ndim == 2:
-        slot = Slot(named.name, leaf, "cholesky", role, value.shape)
-        return slot, np.sqrt(np.diag(unit))
+        slot = Slot(named.name, leaf, "covariance", role, value.shape)
+        return slot, np.where(np.diag(value) > 0, np.diag(value), largest)
     if role == "stable" and value.size > 2:
         return Slot(named.name, leaf, "routh", role, value.shape), to_routh(value)
     if allowed == "level":
@@ -408,6 +424,10 @@ class Coordinates(eqx.Module):
     def owners(self) -> list[Slot]:
         """The slot of each coordinate."""
         return [slot for slot in self.slots for _ in range(slot.size)]
+
+    @property
+    def logarithms(self) -> Bool[np.ndarray, " k"]:
+        return np.concatenate([slot.logarithms for slot in self.slots])
 
     def values(self, point: Values) -> dict[str, Array]:
         triples = zip(self.slots, self.spans, self.units, strict=True)

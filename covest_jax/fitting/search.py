@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,11 +14,15 @@ from covest_jax.core.periodogram import cycles
 from covest_jax.core.seasons import find_seasons, in_steps
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.transform import logged
-from covest_jax.fitting.inference import Diagnosis
+from covest_jax.fitting.diagonal import Diagonal
+from covest_jax.fitting.inference import MOST_COORDINATES, Diagnosis
 from covest_jax.fitting.losses import Evaluation, Objective
+from covest_jax.fitting.minibatches import steadied
 from covest_jax.fitting.optimize import Descent, Optimizer, Report, descend
 from covest_jax.fitting.parameters import Point
+from covest_jax.fitting.plateaus import off_plateau
 from covest_jax.fitting.starts import Sizes, from_data, with_drawn_roots
+from covest_jax.fitting.verdict import judged
 from covest_jax.model.record import Record
 
 Found = tuple[Descent, Diagnosis]
@@ -48,6 +52,13 @@ def _periods_in(record: Record, has_channels: bool, count: int) -> list[float]:
     return found + [line for line in lines if not np.isclose(line, found, rtol=1e-3).any()]
 
 
+def _lower(objective: Objective, best: Found, later: Found, lead: float) -> Found:
+    so_far, (descent, diagnosis) = best[0], later
+    if descent.best.value < so_far.best.value - lead * objective.notable(so_far.best):
+        return descent._replace(path=so_far.path + descent.path), diagnosis
+    return best
+
+
 class Search(NamedTuple):
     learnt: dict[str, Named]
     optimizer: Optimizer | None
@@ -55,12 +66,22 @@ class Search(NamedTuple):
     restarts: int
     key: PRNGKeyArray | None
     report: Report
+    #: With a loss that changes from step to step, this gives one that does not.
+    yardstick: Callable[[Point], float] | None = None
 
     def run(
         self, objective: Objective, start: Evaluation, example: Record, first: Found | None = None
     ) -> Found:
         """Keep the best of all descents. `first` is the one from `start`, if it is known."""
-        best = first or descend(objective, start, self.optimizer, self.steps, self.report)
+        best = self._best(objective, start, example, first)
+        if self.optimizer is None:
+            return best
+        return judged(objective, *best, self.yardstick), best[1]
+
+    def _best(
+        self, objective: Objective, start: Evaluation, example: Record, first: Found | None = None
+    ) -> Found:
+        best = self._off_plateaus(objective, first or self._descent(objective, start))
         template = objective.coordinates.template
 
         @functools.cache
@@ -79,7 +100,53 @@ class Search(NamedTuple):
                     best = self._better(objective, best, point)
         for point in self._random_starts(objective, start.point, sizes()) if self.restarts else ():
             best = self._better(objective, best, point)
+        return self._over_diagonals(objective, best, example)
+
+    def _descent(self, objective: Objective, start: Evaluation, hold: bool = False) -> Found:
+        descent, diagnosis = descend(
+            objective, start, self.optimizer, self.steps, self.report, hold
+        )
+        if self.yardstick is None:
+            return descent, diagnosis
+        # Losses on different trials cannot be compared, so both ends are measured again.
+        full = objective.embedded if isinstance(objective, Diagonal) else np.asarray
+        first, last = (
+            e._replace(value=self.yardstick(full(e.point))) for e in (start, descent.best)
+        )
+        return descent._replace(path=[first, *descent.path[1:-1], last], best=last), diagnosis
+
+    def _may_go_on(self, descent: Descent) -> bool:
+        """Further starts must not do the work of an optimizer that stands still."""
+        return self.optimizer is None or descent.has_moved
+
+    def _off_plateaus(self, objective: Objective, best: Found) -> Found:
+        """Start again for as long as a parameter that does nothing can be put to use."""
+        for _ in range(2 * objective.coordinates.logarithms.sum()):
+            descent, diagnosis = best
+            has_stopped = descent.converged or self.optimizer is not None
+            if not has_stopped or not self._may_go_on(descent):
+                break
+            point = off_plateau(steadied(objective), descent.best.point, diagnosis)
+            if point is None:
+                break
+            found = self._descent(objective, objective.at(point))
+            if (best := _lower(objective, best, found, _TIE))[0] is descent:
+                break
         return best
+
+    def _over_diagonals(self, objective: Objective, best: Found, example: Record) -> Found:
+        """A matrix includes its diagonal form, so it must end no worse than a fit of that."""
+        diagonal, descent = Diagonal.of(objective), best[0]
+        if diagonal is None or not self._may_go_on(descent):
+            return best
+        start = diagonal.at(diagonal.coordinates.point(diagonal.coordinates.template))
+        is_network = self.optimizer is not None and len(start.point) > MOST_COORDINATES
+        if is_network or not np.isfinite(start.value):
+            return best
+        found = self._best(diagonal, start, example)[0].best
+        if self.optimizer is not None and found.value >= descent.best.value:
+            return best
+        return self._better(objective, best, diagonal.embedded(found.point))
 
     def _better(
         self,
@@ -90,15 +157,11 @@ class Search(NamedTuple):
         lead: float = _TIE,
     ) -> Found:
         """Descend from a point, and take that result if it leads the best so far by enough."""
-        start, so_far = objective.at(point), best[0]
+        start = objective.at(point)
         if not np.isfinite(start.value):
             return best
-        descent, diagnosis = descend(
-            objective, start, self.optimizer, self.steps, self.report, hold
-        )
-        if descent.best.value < so_far.best.value - lead * objective.notable(so_far.best):
-            return descent._replace(path=so_far.path + descent.path), diagnosis
-        return best
+        found = self._off_plateaus(objective, self._descent(objective, start, hold))
+        return _lower(objective, best, found, lead)
 
     def _over_periods(
         self, objective: Objective, best: Found, suited: Point, record: Record

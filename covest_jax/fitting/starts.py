@@ -37,18 +37,23 @@ class Sizes(NamedTuple):
     roughness: float  # The variance that white noise alone would need.
     step: float
     span: float
+    #: The roughness of each channel, since their units may differ.
+    channels: Float[np.ndarray, " m"]
 
     @staticmethod
     def of(record: Record, has_channels: bool) -> "Sizes":
         y = np.asarray(record.y)
         y = np.moveaxis(y, -1, 0) if has_channels else y
         known, changes = y[np.isfinite(y)], np.diff(np.where(np.isfinite(y), y, np.nan))
+        each = np.ma.masked_invalid(changes.reshape(len(y) if has_channels else 1, -1) ** 2 / 2)
         changes = changes[np.isfinite(changes)]
         variance = (known.var() or np.mean(known**2) or 1.0) if known.size else 1.0
         roughness = (np.mean(changes**2) / 2 if changes.size else 0.0) or variance
         steps = np.diff(record.timeline.times)
         step = np.median(steps[steps > 0]) if (steps > 0).any() else 1.0
-        return Sizes(float(variance), float(roughness), float(step), float(max(steps.sum(), step)))
+        channels = np.ma.masked_equal(each.mean(1), 0).filled(roughness)
+        span = max(steps.sum(), step)
+        return Sizes(float(variance), float(roughness), float(step), float(span), channels)
 
 
 def from_data(tree: Tree, names: Iterable[str], sizes: Sizes, reach: float = 0.5) -> Tree:
@@ -63,8 +68,9 @@ def from_data(tree: Tree, names: Iterable[str], sizes: Sizes, reach: float = 0.5
 
     def start(named: Named) -> object:
         owner, _, field = named.name.rpartition(".")
-        if named.name not in names or np.ndim(named.value) > 1:
+        if named.name not in names:
             return named.value
+        roughness = sizes.channels if np.ndim(named.value) else sizes.roughness
         if named.spec.role == "scale":
             rank = (len(scales) - 1) / 2 - scales.index(named.name)
             place = reach + 0.6 * rank / len(scales)
@@ -72,9 +78,9 @@ def from_data(tree: Tree, names: Iterable[str], sizes: Sizes, reach: float = 0.5
         elif named.spec.role != "variance":
             return named.value
         elif owner == "noise":
-            value = sizes.roughness / 2 * (sizes.step if field == "intensity" else 1)
+            value = roughness / 2 * (sizes.step if field == "intensity" else 1)
         elif owner == "outliers":
-            value = 10 * sizes.roughness
+            value = 10 * roughness
         elif field == "slope_variance":
             value = sizes.variance / sizes.span**2
         elif field.endswith("intensity"):
@@ -86,7 +92,8 @@ def from_data(tree: Tree, names: Iterable[str], sizes: Sizes, reach: float = 0.5
                 value = value if np.ndim(named.value) else value.min()
         else:
             value = sizes.variance
-        return np.full(np.shape(named.value), value)
+        is_matrix = np.ndim(named.value) == 2
+        return value * (np.eye(len(named.value)) if is_matrix else np.ones(np.shape(named.value)))
 
     return jax.tree.unflatten(jax.tree.structure(tree), [start(named) for named in leaves])
 
