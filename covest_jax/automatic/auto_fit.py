@@ -188,7 +188,8 @@ def _result(series: Prepared, chosen: Candidate, minimum: Minimum) -> FitResult:
     if chosen.used < (count := np.count_nonzero(~np.isnan(series.y))):
         notes.append(
             f"The parameters were learnt from {chosen.used:,} of the {count:,} samples: the "
-            "latest, and as many earlier ones. Estimates and forecasts use them all."
+            "latest, and as many earlier ones. The loss is that of those. The log-likelihood, "
+            "estimates and forecasts use them all."
         )
     return FitResult(
         estimator=estimator,

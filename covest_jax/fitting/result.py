@@ -20,7 +20,7 @@ from covest_jax.estimators.verbs import LogLikelihood
 from covest_jax.fitting.data import Series
 from covest_jax.fitting.forecast import Forecast, forecast_of
 from covest_jax.fitting.inference import Uncertainty
-from covest_jax.fitting.losses import Priors, sample_count
+from covest_jax.fitting.losses import Likelihood, Priors, sample_count
 from covest_jax.fitting.residuals import ResidualChecks
 from covest_jax.fitting.structure import Coefficient
 from covest_jax.kernels.base import diffuse_names
@@ -48,10 +48,12 @@ class FitResult:
 
     Attributes:
         estimator: the estimator with the learnt values.
-        loss: the final loss; for a likelihood, minus the log-likelihood of all the data.
+        loss: the final loss. For a likelihood, it is minus `estimator.log_likelihood` of all the
+            data, unless `loss_name` says that it is marginal or a posterior.
         loss_name: what the loss is, in words.
-        converged: whether the loss stopped improving within `max_steps`.
-        history: the loss at the start and after each step.
+        converged: whether the search ended at a minimum within `max_steps`.
+        history: the loss at the start and after each step. With batches or fresh trials, only
+            its first and last entries are measured on the same trials.
         parameters: the learnt values, by name.
         start: their values before the fit.
         path: their values at each entry of `history`.
@@ -167,7 +169,8 @@ class FitResult:
 
     @functools.cached_property
     def _log_likelihood(self) -> float:
-        if not self.priors:
+        """What `estimator.log_likelihood` gives, without priors or the marginal's term."""
+        if self.loss_name == Likelihood.name:
             return -self.loss
         with jax.enable_x64(True):
             return float(sum(self.estimator.log_likelihood(r).sum() for r, *_ in self.data))
