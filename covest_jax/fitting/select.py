@@ -1,25 +1,27 @@
 """Choosing among models."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from covest_jax.core.arrays import as_floats
 from covest_jax.core.jit import compiled
-from covest_jax.core.times import Times, as_timeline
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.discrete import Discrete
-from covest_jax.fitting.data import Data, as_batches
+from covest_jax.fitting.data import Data, as_batches, as_series, each_trial
 from covest_jax.fitting.fit import fit
 from covest_jax.fitting.losses import Holdout, sample_count
 from covest_jax.fitting.result import FitResult, table
-from covest_jax.fitting.starts import candidate_models, started_model
-from covest_jax.kernels import Kernel
+from covest_jax.fitting.starts import Samples, candidate_models, has_level, started_model
+from covest_jax.kernels import Constant, Kernel
 from covest_jax.kernels.base import leaves_of
+from covest_jax.model.model import Model
+from covest_jax.model.noise import White
+from covest_jax.model.record import AllTimes
 
 _evaluate = compiled(Holdout.error)
 
@@ -81,10 +83,32 @@ def _score(result: FitResult, criterion: str) -> float:
         return float(_evaluate(loss, result.estimator, np.asarray(0)))
 
 
+class _Example(NamedTuple):
+    """The series with the most samples, from which models start, and the mean of all series."""
+
+    y: Samples
+    t: Samples
+    mean: float
+
+    @staticmethod
+    def of(y: Data, t: AllTimes) -> "_Example":
+        scalar = Discrete(Model(Constant(), White(1.0)))
+        with jax.enable_x64(True):
+            records = [own.record for own in each_trial(scalar, as_series(scalar, y, t, None))]
+        fullest = max(records, key=lambda record: np.count_nonzero(~np.isnan(record.y)))
+        mean = np.nanmean(np.concatenate([record.y for record in records]))
+        return _Example(fullest.y, np.asarray(fullest.timeline.times), float(mean))
+
+    def estimator(self, model: Model) -> Discrete:
+        return Discrete(
+            model if has_level(model.signal) else dataclasses.replace(model, mean=self.mean)
+        )
+
+
 def select(
     candidates: Sequence[Estimator | Kernel] | Mapping[Any, Estimator | Kernel] | None,
     y: Data,
-    t: Times = None,
+    t: AllTimes = None,
     *,
     criterion: str = "bic",
     **options: Any,
@@ -95,7 +119,7 @@ def select(
         candidates: estimators, or kernels of a scalar series, whose noise and mean then start
             from the data. With `None`, a rough kernel, a smooth one, and any clear cycles.
         y: the samples, as for `fit`.
-        t: their times.
+        t: their times, or a list with those of each series.
         criterion: "aic", "bic", or "holdout" for the cross-validated error of the samples.
         **options: further arguments of `fit`.
 
@@ -105,16 +129,9 @@ def select(
     if criterion not in ("aic", "bic", "holdout"):
         raise ValueError(f"criterion must be 'aic', 'bic' or 'holdout', got {criterion!r}.")
 
-    def series() -> tuple[np.ndarray, np.ndarray]:
-        values = np.asarray(as_floats(y, "y"))
-        with jax.enable_x64(True):
-            times = np.asarray(as_timeline(t, len(values)).times)
-        if values.shape != times.shape or np.isnan(values).all():
-            raise ValueError("To start models from the data, y must be one series, as long as t.")
-        return values, times
-
+    example = functools.cache(lambda: _Example.of(y, t))
     if candidates is None:
-        candidates = [Discrete(model) for model in candidate_models(*series())]
+        candidates = list(map(example().estimator, candidate_models(example().y, example().t)))
         options.setdefault("learn", ["signal", "noise", "mean"])
     if not candidates:
         raise ValueError("There are no candidates to choose among.")
@@ -122,7 +139,7 @@ def select(
     pairs = candidates.items() if isinstance(candidates, Mapping) else enumerate(candidates)
     for key, estimator in pairs:
         if isinstance(estimator, Kernel):
-            estimator = Discrete(started_model(estimator, (), *series()))
+            estimator = example().estimator(started_model(estimator, (), example().y, example().t))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The fit did not converge")
             result = fit(estimator, y, t, loss="likelihood", **options)
