@@ -10,6 +10,20 @@ from covest_jax.model.record import Record
 from covest_jax.model.schedule import schedule_of
 from covest_jax.model.system import joint_blocks, with_dropout_noise
 
+_UNKNOWN = {
+    "observation": (
+        "observation matrix H",
+        "Apply the future H to the predicted signal; or if H holds regressors, use "
+        "kernels.Regression, which takes rows for future times.",
+    ),
+    "p": ("probability p", "Give the model one p for all samples."),
+    "noise": (
+        "noise variance",
+        "Add the future noise to the predicted signal's variance; or if the noise holds known "
+        "error bars, use White(variance, errors=...).",
+    ),
+}
+
 
 def with_noise(estimator: Stages, verb: Predict, record: Record, fields: Fields) -> Fields:
     """Add the white noise to whichever variances of samples are among the fields.
@@ -19,9 +33,11 @@ def with_noise(estimator: Stages, verb: Predict, record: Record, fields: Fields)
     """
     model = estimator.model.with_errors(None)
     if varying := model.per_sample():
+        names, remedies = zip(*(_UNKNOWN[name] for name in varying), strict=True)
         raise ValueError(
-            f"noise=True needs the {' and '.join(varying)} of a future sample, but the model has "
-            "one value per sample. For known error bars, use White(variance, errors=...)."
+            f"Predicting a sample needs its {' and its '.join(names)}, which the model gives only "
+            f"for the samples in the record. {' '.join(remedies)} The signal itself needs none of "
+            "this: call estimator.predict(y, t, at=...) without noise=True."
         )
     own = schedule_of(model, record.timeline, record.inputs)
     sampling = take(own.sampling, -1)

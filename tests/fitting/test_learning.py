@@ -131,3 +131,43 @@ def test_padding_a_series_does_not_carry_it_to_where_the_kernel_overflows():
     assert cj.fit(
         cj.Discrete(cj.Model(signal, cj.White(0.1))), [y[:9], y], grids, learn="noise"
     ).converged
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_select_starts_kernels_from_a_list_of_series(x64):
+    grids = [cj.Grid(0.1, 200), cj.Grid(0.2, 130)]
+    drawn = (cj.simulate(matern().model, t, key=jax.random.key(i)) for i, t in enumerate(grids))
+    series = [50 + np.asarray(own.observed) for own in drawn]
+    with jax.enable_x64(x64):
+        best = cj.select([k.Matern32()], series, grids).best
+    assert best.estimator.model.mean == pytest.approx(np.concatenate(series).mean())
+    model = cj.Model(k.Matern32(), cj.White(1.0), mean=np.concatenate(series).mean())
+    assert best.loss == pytest.approx(cj.fit(cj.Discrete(model), series, grids).loss, abs=1e-3)
+
+
+@pytest.mark.parametrize("priors", [None, {"noise": jax.numpy.negative}], ids=["plain", "priors"])
+@pytest.mark.slow
+def test_the_summary_gives_the_estimators_likelihood_when_the_loss_is_marginal(priors):
+    y = 50 * 0.97 ** np.arange(60) + np.random.default_rng(0).normal(size=60)
+    start = cj.Model(k.LinearSystem(0.9, 1.0, initial_variance=np.inf), cj.White(1.0))
+    result = cj.fit(cj.Discrete(start), y, priors=priors)
+    own, basis = result.estimator.log_likelihood(y), result.parameters["signal.A"] ** np.arange(60)
+    added = np.log(basis @ basis) / 2 - (result.parameters["noise.variance"] if priors else 0)
+    assert -result.loss == pytest.approx(own + added)
+    assert "marginal" in result.loss_name
+    assert f"samples, log-likelihood {own:.3f}, AIC {2 * 4 - 2 * own:.3f}" in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"observation": np.ones((9, 1, 1))}, "observation matrix H.*kernels.Regression"),
+        ({"p": np.full(9, 0.9)}, "probability p.*one p for all"),
+        ({"noise": cj.White(np.ones(9))}, "noise variance.*error bars"),
+    ],
+)
+def test_a_forecast_names_what_is_known_only_for_the_record(options, words):
+    model = cj.Model(**{"signal": k.Exponential(), "noise": cj.White(1.0)} | options)
+    with pytest.raises(ValueError, match=words) as caught:
+        cj.Discrete(model).predict(np.ones((9, *model.sample_shape)), at=[12.0], noise=True)
+    assert ("error bars" in str(caught.value)) == ("noise" in options)
