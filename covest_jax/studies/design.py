@@ -1,11 +1,14 @@
 """What a study compares: estimators or plain functions, on a model's draws or a simulator's."""
 
 import dataclasses
+import random
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
@@ -14,6 +17,7 @@ from covest_jax.core.arrays import (
     Numbers,
     Values,
     as_floats,
+    epsilon,
     float_type,
     is_traced,
     namespace,
@@ -46,6 +50,8 @@ Simulator = Callable[[PRNGKeyArray], Sequence[Numbers]]
 Baseline = Callable[[Values, Any], Numbers | Estimate]
 
 _NEEDS_CONCRETE = jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, ValueError
+# A function that draws only rare events may give one result a few times in a row.
+_REPEATS = 8
 
 
 class Drawn(NamedTuple):
@@ -55,6 +61,33 @@ class Drawn(NamedTuple):
     signal: Values  # It is the signal at each entry of the verb.
     received: Values | None
     inputs: Values | None
+
+
+def _has_state(call: Callable[[], PyTree], repeats: int) -> bool:
+    """Whether the same call gives different results, or draws from a global generator."""
+
+    def outcome() -> list[np.ndarray]:
+        found = jax.tree.leaves(call())
+        return [*map(np.asarray, (*found, *np.random.get_state()[1:3], hash(random.getstate())))]  # type: ignore[index]
+
+    def differs(a: np.ndarray, b: np.ndarray) -> bool:
+        return not np.array_equal(a, b, equal_nan=True)
+
+    first = outcome()
+    return any(any(map(differs, first, outcome())) for _ in range(repeats))
+
+
+def _warn_of_shared_noise(drawn: Drawn) -> None:
+    y, signal = np.asarray(drawn.y), np.asarray(drawn.signal)
+    if y.shape != signal.shape or len(y) < 2 or not np.isfinite(y - signal).all():
+        return
+    noise, rounding = y - signal, 4 * epsilon() * max(abs(y).max(), abs(signal).max())
+    if np.ptp(noise, axis=0).max() <= rounding < np.ptp(noise, axis=1).max() / 100:
+        message = (
+            "The simulator adds the same noise in every trial, so the errors and their standard "
+            "errors hold for that one draw alone. Draw the noise from the key that it is given."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 class Design(eqx.Module):
@@ -68,7 +101,14 @@ class Design(eqx.Module):
     times: Any  # They are as a baseline takes them.
     generator: str = eqx.field(static=True)
     #: Whether a user's function needs concrete values, as NumPy code does.
-    on_host: bool = eqx.field(static=True, default=False)
+    needs_numpy: bool = eqx.field(static=True, default=False)
+    #: Whether one has a state or a generator of its own, which tracing it would freeze.
+    has_state: bool = eqx.field(static=True, default=False)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the user's functions are called for one trial at a time."""
+        return self.needs_numpy or self.has_state
 
     @staticmethod
     def of(
@@ -121,14 +161,47 @@ class Design(eqx.Module):
             tuple(estimators), chosen, truth, timeline, raw, inputs, target, times, generator
         )
         design = jax.device_get(traceable(design))
+        return design._placed() if len(own) < len(estimators) or callable(truth) else design
+
+    def _placed(self) -> "Design":
+        """Find whether the user's functions give the right trials when they are traced once."""
         try:
-            if len(own) < len(estimators) or callable(truth):
-                jax.eval_shape(
-                    lambda numbers: design.guesses(design.draw(numbers)[0]), np.arange(1)
-                )
+            jax.eval_shape(lambda numbers: self.guesses(self.draw(numbers)[0]), np.arange(1))
         except _NEEDS_CONCRETE:  # A fault of another kind shows again when the host runs it.
-            return dataclasses.replace(design, on_host=True)
-        return design
+            return dataclasses.replace(self, needs_numpy=True)
+        try:
+            if self._functions_have_state(_REPEATS):
+                return dataclasses.replace(self, has_state=True)
+        except jax.errors.UnexpectedTracerError:
+            raise TypeError(
+                "A simulator or a baseline keeps an array from one call for the next, so its "
+                "trials would depend on each other. Make it a function of its arguments alone."
+            ) from None
+        if callable(self.truth):
+            self._check_simulator(self.draw(np.arange(2))[0])
+        return self
+
+    def _functions_have_state(self, repeats: int) -> bool:
+        def call() -> PyTree:
+            drawn = self.draw(np.arange(2), checks=False)[0]
+            return drawn, self.guesses(drawn)
+
+        return _has_state(call, repeats)
+
+    def _check_simulator(self, drawn: Drawn) -> None:
+        if (drawn.y != drawn.y[0])[~np.isnan(drawn.y)].any():
+            return _warn_of_shared_noise(drawn)
+        keys = trial_keys(jax.random.wrap_key_data(self.key, impl=self.generator), jnp.arange(2))
+        try:  # Trials may be alike by chance, but `vmap` knows whether they depend on the key.
+            jax.eval_shape(jax.vmap(lambda key: self._simulated(key)[:2], out_axes=None), keys)
+        except _NEEDS_CONCRETE:
+            return None
+        if not _has_state(lambda: self._simulated(keys[0]), _REPEATS):
+            raise ValueError(
+                "The simulator ignores its key, so every trial would be the same. Draw from the "
+                "key that it is given: with jax.random, or with "
+                "np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+            )
 
     def specialized(self) -> "Design":
         def own(part: PyTree) -> PyTree:
@@ -143,7 +216,8 @@ class Design(eqx.Module):
             return jax.vmap(function)(arguments)
         return jax.tree.map(lambda *own: np.stack(own), *map(function, arguments))
 
-    def draw(self, numbers: Indices) -> tuple[Drawn, Faults]:
+    def draw(self, numbers: Indices, checks: bool = True) -> tuple[Drawn, Faults]:
+        """NumPy code is checked on its first chunk, since further calls might change its draws."""
         key = jax.random.wrap_key_data(self.key, impl=self.generator)
         received = any(getattr(e, "estimates_received", False) for e in self.estimators)
         if isinstance(self.truth, Model):
@@ -153,7 +227,10 @@ class Design(eqx.Module):
             return Drawn(record.y, signal, switched, None), faults
         if received:
             raise ValueError("A study of estimand='received' needs a true Model, whose U it reads.")
-        return self._each(self._simulated, trial_keys(key, numbers)), Faults.of([])
+        drawn = self._each(self._simulated, trial_keys(key, numbers))
+        if self.needs_numpy and checks and numbers[0] == 0:
+            self._check_simulator(drawn)
+        return drawn, Faults.of([])
 
     def _simulated(self, key: PRNGKeyArray) -> Drawn:
         drawn, verb = self.truth(key), self.verbs[0]  # type: ignore[operator]
@@ -184,7 +261,7 @@ class Design(eqx.Module):
             mean = as_floats(found, "What a baseline returns")
             return Estimate(mean, np.full(mean.shape, np.nan), None, np.int32(0))  # type: ignore[arg-type]
 
-        y = np.asarray(drawn.y) if self.on_host else drawn.y
+        y = np.asarray(drawn.y) if self.needs_numpy else jnp.asarray(drawn.y)
         return {
             number: self._each(lambda y, baseline=baseline: guess(baseline, y), y)  # type: ignore[misc]
             for number, baseline in enumerate(self.estimators)
@@ -214,10 +291,16 @@ class Design(eqx.Module):
         estimators: list[PyTree] = list(self.estimators)
         truth: PyTree = self.truth
         if callable(truth) or not all(isinstance(e, Estimator) for e in estimators):
-            drawn = self.draw(np.arange(1))[0]
+            drawn = self.draw(np.arange(1), checks=False)[0]
             truth = digits(np.append(drawn.y, drawn.signal)) if callable(truth) else truth
             for number, guess in self.guesses(drawn).items():
                 estimators[number] = digits(guess.mean)
+            if self.has_state or (self.needs_numpy and self._functions_have_state(1)):
+                message = (
+                    "A simulator or a baseline has a state or a random generator of its own, which "
+                    "a checkpoint does not keep. Resuming would fail, or repeat earlier draws."
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
         parts = jax.tree.map(
             described, (estimators, truth), is_leaf=lambda node: isinstance(node, Model)
         )
