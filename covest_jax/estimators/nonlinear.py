@@ -10,14 +10,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from covest_jax.core.arrays import float_type
 from covest_jax.core.errors import Check
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.linearization import TimedUpdate, checked_filter
 from covest_jax.estimators.verbs import Estimation, Innovations, Result, Verb
-from covest_jax.kalman.forward import Filtered, filter_with_rule
-from covest_jax.kalman.gaussian_sum import (
-    EvidenceStep,
-    MixtureUpdate,
-    as_linearized,
-    with_own_matrices,
-)
+from covest_jax.kalman.forward import Filtered
+from covest_jax.kalman.gaussian_sum import EvidenceStep, as_linearized, with_own_matrices
 from covest_jax.kalman.hypotheses import Hypotheses, Presence
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import refuse_diffuse
@@ -61,6 +57,7 @@ class NonlinearEstimator(Estimator):
         output, cross, centre = schedule.sampling.readout or Readout(None, None, mean)
         if output is None:
             output, cross = signal_part(model, joint)[3:5]
+        times = schedule.clock.since(0.0)
         system = System(
             joint.transition,
             joint.process_noise,
@@ -73,7 +70,7 @@ class NonlinearEstimator(Estimator):
             cross and form(cross),
             form(centre),
             schedule.resumed,
-            MixtureUpdate(hypotheses, self._observation_function(), iterations),
+            TimedUpdate(hypotheses, self._observation_function(), iterations, times=times),
             drive=drive_of(joint, schedule),
         )
         if hypotheses.memory is not None and schedule.resumed is None:
@@ -85,7 +82,8 @@ class NonlinearEstimator(Estimator):
         return system, []
 
     def _result(self, gains: System, y: Float[Array, "N m"], verb: Verb) -> Result:
-        filtered = filter_with_rule(gains, y)
+        predicts_samples = isinstance(verb, Estimation) and verb.of_samples
+        filtered = checked_filter(gains, y, skips_missing=not predicts_samples)
         system = as_linearized(gains, filtered.details)
         filtered = with_own_matrices(filtered, system)
         if isinstance(verb, Innovations):
