@@ -9,7 +9,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from covest_jax.continuous.equations import Equations
-from covest_jax.continuous.integrate import MOST_STEPS, Integration, solve_interval
+from covest_jax.continuous.integrate import MOST_STEPS, solve_interval
+from covest_jax.continuous.options import Integration
 from covest_jax.continuous.terms import FilterState, FixedPointState, error_cross
 from covest_jax.core.arrays import Flags, Scalar
 from covest_jax.core.errors import Check, Status
@@ -102,8 +103,9 @@ def continuous_gains(
         "Raise gamma (γ); `smallest_gamma` gives the limit."
     )
     too_stiff = (
-        f"The solver could not cross one step of the record in {MOST_STEPS:,} steps of its own "
-        "(4,096 with a chosen adjoint). For noise this small, or steps this long, use Discrete."
+        f"The solver could not cross one step of the record in {MOST_STEPS:,} steps of its own. "
+        "For noise this small, or steps this long, use Discrete. If you chose the solver or its "
+        "controller, try the defaults."
     )
     checks = [Check(stalled, Status.BREAKDOWN, too_stiff), breakdown_check(riccati.sum())]
     if bounded:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.continuous.equations import Equations
 from covest_jax.continuous.jacobians import through_jacobian
+from covest_jax.continuous.options import Integration
 from covest_jax.continuous.terms import (
     FilterState,
     FilterTerm,
@@ -28,14 +28,6 @@ from covest_jax.core.unstable import stable_controller
 from covest_jax.linalg.matrix import multiply
 
 MOST_STEPS = 1_000_000  # This limit is for one interval.
-
-
-class Integration(eqx.Module):
-    """The user's choices; `None` leaves one to the library."""
-
-    solver: diffrax.AbstractSolver | None = None
-    controller: diffrax.AbstractStepSizeController | None = None
-    adjoint: diffrax.AbstractAdjoint | None = None
 
 
 class IntervalSolution(NamedTuple):
@@ -130,6 +122,11 @@ def solve_interval(
         def field(fraction: Scalar, flat: Array, _: object) -> Array:
             return duration * ravel_pytree(term.vf(fraction, unravel(flat), None))[0]
 
+        def guarded(fraction: Scalar, flat: Array, _: object) -> Array:
+            """In reverse mode, a rejected step that overflowed would make the gradient NaN."""
+            finite = jnp.isfinite(field(fraction, jax.lax.stop_gradient(flat), None)).all()
+            return jnp.where(finite, field(fraction, jnp.where(finite, flat, 0), None), jnp.nan)
+
         def escaping(t: Scalar, y: Array, args: None, **_: object) -> Array:
             growth = -_row_rates(at(t), y[: size * size].reshape(size, size)).sum()
             return duration * growth > (1 + pace) / (10 * tolerance)
@@ -142,16 +139,16 @@ def solve_interval(
             rtol=tolerance, atol=0.01 * tolerance * sizes, norm=_largest, longest=longest
         )
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            integration.solver or diffrax.Tsit5(),
+            diffrax.ODETerm(field if integration.adjoint is None else guarded),
+            integration.chosen_solver,
             t0=0.0,
             t1=1.0,
             dt0=1.0,  # A traced value would make diffrax check it through a callback.
             y0=ravel_pytree(start)[0],
             stepsize_controller=controller,
-            adjoint=integration.adjoint or diffrax.ForwardMode(),
+            adjoint=integration.chosen_adjoint,
             event=diffrax.Event(escaping) if bounded else None,
-            max_steps=MOST_STEPS if integration.adjoint is None else 4096,
+            max_steps=MOST_STEPS,
             throw=False,
         )
         escaped = solution.result == diffrax.RESULTS.event_occurred

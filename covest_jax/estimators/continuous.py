@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, PyTree
 from covest_jax.continuous import closed_form
 from covest_jax.continuous.equations import Equations, least_squares, with_certain_gains
 from covest_jax.continuous.gains import Interval, continuous_gains
-from covest_jax.continuous.integrate import Integration
+from covest_jax.continuous.options import Integration, check_options
 from covest_jax.core.arrays import Scalar, float_type, is_traced
 from covest_jax.core.errors import Check, Status, raise_known
 from covest_jax.core.jit import compiled
@@ -114,17 +114,7 @@ class ContinuousTime(LinearEstimator):
             raise ValueError(
                 "persistence counts samples, so it has no meaning in continuous time. Use Discrete."
             )
-        if isinstance(self.stepsize_controller, diffrax.StepTo):
-            raise ValueError(
-                "StepTo fixes absolute times, but each step of the record is solved on its own. "
-                "Use ConstantStepSize or PIDController, or pass covest_jax.terms to diffeqsolve."
-            )
-        if isinstance(self.adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
-            raise ValueError(
-                f"{type(self.adjoint).__name__} does not suit a Riccati equation, which is "
-                "unstable backwards and is not solved to rest. Use RecursiveCheckpointAdjoint or "
-                "the default."
-            )
+        check_options(self.solver, self.stepsize_controller, self.adjoint)
         level = self.model.noise.level
         if not is_traced(level) and self.model.noise.errors is None:
             own = level if level.ndim < 2 else np.linalg.eigvalsh(level)
