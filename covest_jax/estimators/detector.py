@@ -12,7 +12,7 @@ from covest_jax.core.arrays import is_traced
 from covest_jax.estimators.nonlinear import NonlinearEstimator
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Estimation, Filter, Predict, Result, Smooth, Verb
-from covest_jax.kalman import two_sided
+from covest_jax.kalman import sweeps, two_sided
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gaussian_sum import MixtureUpdate
 from covest_jax.kalman.hypotheses import Hypotheses, Presence
@@ -104,15 +104,22 @@ class Detector(NonlinearEstimator):
         reader = Smooth() if isinstance(verb, Predict) else verb
         weights, so_far = filtered.details.weights, hypotheses.presence(filtered.details.weights)
         is_plain = hypotheses.outliers is None and hypotheses.memory is None and self._chains == 1
-        if isinstance(reader, Smooth) and not is_plain:
-            filtered, weights = two_sided.refined(system, y, filtered)
-        elif not isinstance(verb, Filter):
-            rows = reader.rows(length)
-            weights = two_sided.weights_given(system, y, filtered, reader.moments, rows)
         samples = verb.sample_rows if isinstance(verb, Predict) else slice(None)
         entries = verb.rows(length) if isinstance(verb, Predict) else slice(None)
-        presence = hypotheses.presence(take(weights, entries))
-        result = super()._estimate(system, y, filtered, verb, presence)
+        if isinstance(reader, Smooth) and not is_plain:
+            read = sweeps.with_z_as_output(system) if verb.of_samples else system
+            filtered, weights = sweeps.refined(read, y, filtered)
+            moments, presence = verb.arrays(filtered), hypotheses.presence(take(weights, entries))
+            mean, covariance = (
+                self._as_samples(*moments[:2], presence) if verb.of_samples else moments[:2]
+            )
+            result = verb.result(mean, covariance, moments[2], self.model, filtered.checks)
+        else:
+            if not isinstance(verb, Filter):
+                rows = reader.rows(length)
+                weights = two_sided.weights_given(system, y, filtered, reader.moments, rows)
+            presence = hypotheses.presence(take(weights, entries))
+            result = super()._estimate(system, y, filtered, verb, presence)
         weights = take(weights, samples)
         count = len(jax.tree.leaves(weights)[0])
         shape = self.model.sample_shape if self.model.dropout == "channel" else ()

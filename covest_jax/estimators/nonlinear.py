@@ -12,6 +12,7 @@ from covest_jax.core.errors import Check
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.linearization import TimedUpdate, checked_filter
 from covest_jax.estimators.verbs import Estimation, Innovations, Result, Verb
+from covest_jax.kalman.diffuse import Covariances, Means
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gaussian_sum import EvidenceStep, as_linearized, with_own_matrices
 from covest_jax.kalman.hypotheses import Hypotheses, Presence
@@ -117,13 +118,17 @@ class NonlinearEstimator(Estimator):
             mean=belief.mean + belief.covariance @ filtered.residuals + pick.T @ system.offset,
         )
         z, covariance, _ = verb.arrays(of_z._replace(gains=of_z.gains._replace(rounding=None)))
-        chances = jnp.ones(1) if presence is None else presence.array()[..., 0]
-        shares = jnp.broadcast_to(chances, (len(z), m))[..., None] * jnp.eye(m)
-        # A sample is U times the signal part of z, plus its colored noise if z has any.
-        with_colored = jnp.concatenate([shares, jnp.broadcast_to(jnp.eye(m), shares.shape)], -1)
-        mixing = Dense(with_colored[..., : z.shape[1]])
-        power = Dense(covariance[:, :m, :m] + z[:, :m, None] * z[:, None, :m])
-        p = Dense(chances[..., None]) if chances.shape[-1] > 1 else chances[..., 0]
-        covariance = (mixing.sandwich(Dense(covariance)) + spread(p, power)).array()
-        mean = (mixing @ Dense(z[..., None])).array()[..., 0]
+        mean, covariance = self._as_samples(z, covariance, presence)
         return verb.result(mean, covariance, verb.arrays(filtered)[2], self.model, filtered.checks)
+
+    def _as_samples(
+        self, z: Means, covariance: Covariances, presence: Presence | None
+    ) -> tuple[Means, Covariances]:
+        """A sample is U times the signal part of z, plus its colored noise if z has any."""
+        m, chances = self.model.channels, jnp.ones((1, 1)) if presence is None else presence.array()
+        shares = jnp.broadcast_to(chances, (len(z), m, 1)) * jnp.eye(m, z.shape[1])
+        mixing = Dense(shares + jnp.eye(m, z.shape[1], m))
+        power = Dense(covariance[:, :m, :m] + z[:, :m, None] * z[:, None, :m])
+        p = Dense(chances) if chances.shape[-2] > 1 else chances[..., 0, 0]
+        covariance = (mixing.sandwich(Dense(covariance)) + spread(p, power)).array()
+        return (mixing @ Dense(z[..., None])).array()[..., 0], covariance

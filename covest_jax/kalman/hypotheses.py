@@ -33,6 +33,7 @@ from covest_jax.linalg import (
     inverse,
     selection,
     side_by_side,
+    whiten,
 )
 
 #: A column with an entry for each hypothesis.
@@ -71,28 +72,82 @@ def _expected(weights: Weights, each: list[Matrix]) -> Matrix:
     return total if len(each) == weights.shape[0] else jax.tree.map(lambda leaf: leaf.sum(0), total)
 
 
+def _spread(weights: Weights, each: list[Matrix]) -> tuple[Matrix, Matrix]:
+    """Return the mean and the covariance of a column that depends on the hypothesis."""
+    mean = _expected(weights, each)
+    return mean, _expected(weights, [((own - mean) @ (own - mean).T).mirror() for own in each])
+
+
+class Surrogate(NamedTuple):
+    """A Gaussian sample of z that stands in for a real one, whichever hypothesis holds."""
+
+    observation: Matrix
+    noise: Matrix
+    sample: Matrix
+    doubt: Matrix  # This is the covariance of `sample` over the hypotheses.
+
+
 class Verdicts(NamedTuple):
-    """The update and the innovation under each hypothesis, or under all of them at once."""
+    """The update, innovation and noise under each hypothesis, or under all of them at once."""
 
     steps: list[KalmanStep]
     innovations: list[Matrix]
+    noises: list[Matrix]
 
     @property
     def log_densities(self) -> Weights:
-        each = [log_density(step.precision, e) for step, e in zip(*self, strict=True)]
+        pairs = zip(self.steps, self.innovations, strict=True)
+        each = [log_density(step.precision, e) for step, e in pairs]
         return Dense(each[0][:, None]) if each[0].ndim else Unrolled([each]).T
+
+    def _weighted(self) -> list[Matrix]:
+        """Return the matrices that turn each hypothesis's innovation into its gradient."""
+        return [(step.precision * step.observation).T for step in self.steps]
+
+    def _of_innovations(self, maps: list[Matrix]) -> list[Matrix]:
+        return [own @ e for own, e in zip(maps, self.innovations, strict=True)]
+
+    def _of_observations(self, maps: list[Matrix]) -> list[Matrix]:
+        return [own @ step.observation for own, step in zip(maps, self.steps, strict=True)]
 
     def mixed(self, weights: Weights) -> tuple[Evidence, Matrix]:
         """Return the mean of their evidence, and the covariance of their gradients."""
-        weighted = [(step.precision * step.observation).T for step in self.steps]
-        gradients = [own @ e for own, e in zip(weighted, self.innovations, strict=True)]
-        curvatures = [
-            (own @ step.observation).mirror()
-            for own, step in zip(weighted, self.steps, strict=True)
+        weighted = self._weighted()
+        gradient, doubt = _spread(weights, self._of_innovations(weighted))
+        curvatures = [own.mirror() for own in self._of_observations(weighted)]
+        return Evidence(gradient, _expected(weights, curvatures)), doubt
+
+    def surrogate(self, belief: Belief, weights: Weights) -> Surrogate:
+        """Make the sample whose evidence to this belief is the mean of theirs.
+
+        It is the mean over the hypotheses of F y, where F turns an innovation into a gradient.
+        The part of F H z that varies with the hypothesis counts as more noise. That noise is a sum
+        of squares, so rounding cannot make it negative, however wide the belief is.
+        """
+        form, margin = form_of(belief.covariance), 4 * belief.mean.shape[0] * epsilon()
+        weighted = self._weighted()
+        # Any mixing of the rows gives the same evidence. This one keeps them apart and near 1.
+        curvatures = self._of_observations(weighted)
+        ridge = _expected(weights.map(jnp.ones_like), curvatures).diagonal().scaled(margin)
+        ridged = _expected(weights, curvatures).symmetric() + ridge.as_diagonal()
+        whitener, sizes = whiten(jax.lax.stop_gradient(ridged))
+        mixing = form(sizes.as_diagonal() if whitener is None else sizes * whitener)
+        maps = [mixing @ own for own in weighted]
+
+        each = self._of_observations(maps)
+        observation = _expected(weights, each)
+        noises = [
+            (F if step.whitener is None else F @ step.whitener).sandwich(R)
+            + (own - observation).sandwich(belief.covariance)
+            for F, step, R, own in zip(maps, self.steps, self.noises, each, strict=True)
         ]
-        gradient = _expected(weights, gradients)
-        squares = [((own - gradient) @ (own - gradient).T).mirror() for own in gradients]
-        return Evidence(gradient, _expected(weights, curvatures)), _expected(weights, squares)
+        noise = _expected(weights, noises)
+        # A row that repeats another, or that says nothing, must not pass for a perfect sample.
+        rounding = noise.diagonal().scaled(margin) + belief.covariance.diagonal().scaled(epsilon())
+        noise = noise + jax.lax.stop_gradient(rounding.map(abs)).as_diagonal()
+        innovation, doubt = _spread(weights, self._of_innovations(maps))
+        sample = observation @ belief.mean + innovation
+        return Surrogate(observation, noise.symmetric(), sample, doubt)
 
     def normal_scores(self, prior: Weights) -> Float[Array, " m"]:
         """Give each channel's quantile in the mixture, given earlier channels, as a z-score."""
@@ -198,7 +253,7 @@ class Hypotheses:
         variances = form(selection(m, belief.mean.shape[0], 0)) @ belief.covariance.diagonal()
         width = jax.lax.stop_gradient(variances.map(abs).scaled(epsilon() ** 2)).as_diagonal()
 
-        def supposing(*answers: Values) -> tuple[KalmanStep, Matrix]:
+        def supposing(*answers: Values) -> tuple[KalmanStep, Matrix, Matrix]:
             present = form(Unrolled([[answers[i % self.chains]] for i in range(m)]))
             H, noise = present.as_diagonal(), system.noise + width
             H = H if belief.mean.shape[0] == m else side_by_side([H, form.identity(m)])
@@ -208,11 +263,11 @@ class Hypotheses:
                 observation=H, cross=None, noise=noise, offset=present * system.offset
             )
             taken, innovation, *_ = update(case, State(*belief, None), sample, observed)[1]
-            return cast(KalmanStep, taken), innovation
+            return cast(KalmanStep, taken), innovation, noise
 
         if self.form.unrolled:
             groups = self._table.tolist()
         else:
             groups = [list(self._table.T.astype(float_type()))]
-        steps, innovations = zip(*(supposing(*answers) for answers in groups), strict=True)
-        return Verdicts(list(steps), list(innovations))
+        steps, innovations, noises = zip(*(supposing(*answers) for answers in groups), strict=True)
+        return Verdicts(list(steps), list(innovations), list(noises))
