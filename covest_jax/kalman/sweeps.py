@@ -19,23 +19,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from covest_jax.core.arrays import Values, float_type
+from covest_jax.core.arrays import float_type
 from covest_jax.kalman.forward import Filtered, filter_means
-from covest_jax.kalman.gains import kalman_gains
+from covest_jax.kalman.gains import Gains, kalman_gains
 from covest_jax.kalman.gaussian_sum import MixtureUpdate
 from covest_jax.kalman.hypotheses import Belief, Surrogate, Verdicts, Weights
 from covest_jax.kalman.smoother import smooth
 from covest_jax.kalman.steps import KalmanStep
 from covest_jax.kalman.system import System
 from covest_jax.kalman.two_sided import later_evidence, masked_samples, weights_given_all
-from covest_jax.linalg import Matrix, map_matrices, over_times, selection, side_by_side, whiten
+from covest_jax.linalg import (
+    Matrix,
+    map_matrices,
+    over_times,
+    scan,
+    selection,
+    side_by_side,
+    whiten,
+)
 
 # The first sweeps widen the beliefs by these factors. Outliers still distort them then, and a
 # narrow belief would reject the good samples beside an outlier for good.
-_WIDENINGS = np.array([16.0, 8.0, 2.0, 1.0, 1.0, 1.0])
+_WIDENINGS = np.array([16.0, 8.0, 2.0, 1.0, 1.0, 1.0, 1.0])
 # Each sweep moves the weights this far toward their new values. Whole moves would let two
-# neighbours that contradict each other swap their roles for ever.
-_MOVES = np.array([1.0, 1.0, 1.0, 0.6, 0.6, 0.6])
+# neighbours that contradict each other swap their roles for ever. The last sweep moves
+# nothing, so that the probabilities which it reports belong to the final estimate.
+_MOVES = np.array([1.0, 1.0, 1.0, 0.6, 0.6, 0.6, 0.0])
 
 
 class _Progress(NamedTuple):
@@ -98,19 +107,35 @@ def _left_out(system: System, surrogates: Surrogate) -> Belief:
     return over_times(leave_out, (filtered.mean, gains.covariance, *own, later))
 
 
-def _doubt(system: System, surrogates: Surrogate) -> Matrix:
-    """Find the covariance that doubt about the hypotheses adds to the smoother's error.
+def _doubt(gains: Gains, doubts: Matrix) -> Matrix:
+    """Find the covariance that doubt about the surrogates' samples gives the smoother's mean.
 
-    The doubt is noise for which the gains do not allow. The gains are optimal, so its effect is
-    the derivative of the smoother's covariance in that noise.
+    Let the samples up to a time give the filter's state the covariance X, and the later ones give
+    the adjoint λ the covariance Y. The answer is Z X Zᵀ + GᵀY G, where Z = C - GᵀΛ.
     """
+    form, steps = gains.form, cast(KalmanStep, gains.steps)
+    doubts = form(doubts).mirror()
+    doubts = doubts if steps.whitener is None else steps.whitener.sandwich(doubts)
+    nothing = form.zeros(gains.size, gains.size).symmetric()
 
-    def covariance(share: Values) -> Matrix:
-        noise = surrogates.noise + surrogates.doubt.scaled(share)
-        return smooth(_forward(system, surrogates._replace(noise=noise))).covariance.dense()
+    def forwards(X: Matrix, inputs: tuple[KalmanStep, Matrix]) -> tuple[Matrix, Matrix]:
+        step, doubt = inputs
+        carried = step.backward(form.identity(gains.size)).T.sandwich(X)
+        X = (carried + step.gain.sandwich(doubt)).symmetric()
+        return X, X
 
-    zero = jnp.zeros((), float_type())
-    return system.form(jax.jvp(covariance, (zero,), (zero + 1,))[1])
+    def backwards(later: tuple[Matrix, Matrix], inputs: PyTree) -> PyTree:
+        (information, Y), (step, doubt, X, output, cross) = later, inputs
+        found = (output - cross.T @ information).sandwich(X) + cross.T.sandwich(Y)
+        # A sample reaches the adjoint itself, and also through the state that it moves.
+        reach = step.backward((information @ step.gain).scaled(-1), form.identity(doubt.shape[0]))
+        information, Y = (step.backward(step.backward(own).T) for own in later)
+        earlier = information + step.information_matrix(), Y + reach.sandwich(doubt)
+        return tuple(own.symmetric() for own in earlier), found.symmetric()
+
+    inputs = steps, doubts, scan(forwards, nothing, (steps, doubts))[1]
+    read = gains.output, gains.error_cross
+    return scan(backwards, (nothing, nothing), (*inputs, *read), reverse=True)[1]
 
 
 def _with_outliers_as_noise(system: System) -> System:
@@ -157,6 +182,6 @@ def refined(system: System, y: Float[Array, "N m"], filtered: Filtered) -> tuple
     settings = jnp.asarray(np.stack([_WIDENINGS, _MOVES], 1), float_type())
     surrogates, _, weights = jax.lax.scan(sweep, start, settings)[0]
     last = _forward(system, surrogates)
-    gains = last.gains._replace(irreducible=_doubt(system, surrogates))
+    gains = last.gains._replace(irreducible=_doubt(last.gains, surrogates.doubt))
     last = last._replace(gains=gains, checks=filtered.checks + last.checks)
     return last, hypotheses.form(weights)
