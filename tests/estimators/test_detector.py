@@ -2,6 +2,7 @@ import dataclasses
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
@@ -9,7 +10,7 @@ import scipy.stats
 
 import covest_jax as cj
 from covest_jax import kernels as k
-from tests import oracle
+from tests import enumeration, oracle
 from tests.cases import FACTORS, VERBS, every_option, uneven_times
 from tests.transformations import assert_transformations
 
@@ -88,27 +89,6 @@ def test_its_exact_error_is_refused():
         cj.expected_mse(cj.Detector(MODEL), MODEL, cj.Grid(1.0, 5))
 
 
-def enumerated(model, y):
-    """The exact posterior means of x, of 1 - U and of the outlier flag, for trials of a scalar."""
-    N, outliers = y.shape[1], model.outliers or cj.Outliers(0.0, 0.0)
-    K = oracle.covariance(model.signal, np.arange(N), np.arange(N))[..., 0, 0]
-    each = itertools.product([1, 0][: 1 + (model.p < 1)], [0, 1][: 1 + bool(model.outliers)])
-    logs, values = [], []
-    for u, struck in np.transpose(list(itertools.product(each, repeat=N)), (0, 2, 1)):
-        chance = model.p + (model.persistence or 0) * np.append(0, u[:-1] - model.p)
-        prior = np.where(u, chance, 1 - chance) * np.where(
-            struck, outliers.probability, 1 - outliers.probability
-        )
-        spread = np.outer(u, u) * K + np.diag(model.noise.variance + struck * outliers.variance)
-        solved = np.linalg.solve(spread, (y - u * model.mean).T).T
-        logs.append(
-            np.log(prior).sum()
-            - (np.linalg.slogdet(spread)[1] + np.sum(solved * (y - u * model.mean), 1)) / 2
-        )
-        values.append(np.broadcast_arrays(model.mean + (solved * u) @ K, 1 - u, struck))
-    return np.einsum("ht,hvtk->vtk", scipy.special.softmax(logs, 0), values)
-
-
 @pytest.mark.parametrize(
     ("options", "length"),
     [
@@ -122,7 +102,8 @@ def test_its_smoother_is_nearly_as_good_as_enumeration(options, length):
     model = cj.Model(k.Matern32(scale=5.0), cj.White(0.05), **options)
     trial = cj.simulate(model, cj.Grid(1.0, length), key=jax.random.key(4), trials=500)
     y, detector = np.asarray(trial.observed), cj.Detector(model)
-    (mean, *flags), found = enumerated(model, y), detector.smooth(y)
+    mean, _, *flags = (own[..., 0] for own in enumeration.posterior(model, y))
+    found = detector.smooth(y)
     assert np.mean((found.mean - mean) ** 2) < 0.2 * np.mean((mean - trial.signal) ** 2)
     # The filter has no later sample. The lag looks at them once, and the smoother repeatedly.
     estimates = detector.filter(y), detector.fixed_lag(y, lag=length), found
@@ -190,3 +171,194 @@ def test_each_channel_has_its_own_bursts():
     found = result.estimator.smooth(trial.observed)
     assert np.mean((found.dropout_probability < 0.5) == trial.present) > 0.98
     assert np.var(result.estimator.innovations(trial.observed), 0) == pytest.approx(1, abs=0.1)
+
+
+def level(start=1e4, **options):
+    signal = k.LinearSystem(1.0, 0.01, C=[1.0], initial_variance=start)
+    return cj.Model(signal, **{"noise": cj.White(1.0)} | options)
+
+
+def cart(**options):
+    A = [[1.0, 1.0], [0.0, 1.0]]
+    signal = k.LinearSystem(A, [0.01, 0.04], B=options.pop("B", None), initial_variance=100.0)
+    return cj.Model(signal, cj.White(1.0), observation=[[1.0, 0.0]], **options)
+
+
+WILD, GAP = cj.Outliers(0.05, 400.0), np.nan
+#: Each is the start of a record whose other samples are 0.
+HARD_STARTS = {
+    "first": [30],
+    "second": [0, 30],
+    "last": [0] * 11 + [30],
+    "first and second": [30, 30],
+    "first and second, opposed": [30, -30],
+    "first three": [30, 30, 30],
+    "first and third": [30, 0, 30],
+    "two in a row": [0] * 5 + [30, 31],
+    "last two": [0] * 10 + [-30, -30],
+    "before a gap": [30, GAP, GAP],
+    "after a gap": [GAP, GAP, 30],
+    "around a gap": [30, GAP, GAP, 30],
+    "of 25 deviations": [0] * 4 + [500],
+}
+
+
+def record(start):
+    return np.pad(np.array(start, float), (0, 12 - len(start)))
+
+
+def assert_is_exact(found, exact):
+    """Means are right to 2% of a deviation, variances to 2% and probabilities to 0.005."""
+    mean, variance, dropout, outlier = (
+        np.reshape(getattr(found, name), own.shape) for name, own in exact._asdict().items()
+    )
+    assert np.max(abs(mean - exact.mean) / np.sqrt(exact.variance)) < 0.02
+    np.testing.assert_allclose(variance, exact.variance, rtol=0.02)
+    np.testing.assert_allclose(dropout, exact.dropout_probability, atol=0.005)
+    np.testing.assert_allclose(outlier, exact.outlier_probability, atol=0.005)
+
+
+@pytest.mark.parametrize("name", HARD_STARTS)
+@pytest.mark.slow(*list(HARD_STARTS)[5:])
+def test_outliers_under_a_vague_prior_are_smoothed_as_by_enumeration(name):
+    model, y = level(outliers=WILD), record(HARD_STARTS[name])
+    exact = enumeration.posterior(model, y[None])
+    assert_is_exact(cj.Detector(model).smooth(y), exact)
+    with jax.enable_x64(False):
+        assert_is_exact(jitted_smoother(level(outliers=WILD), y.astype(np.float32)), exact)
+
+
+@jax.jit
+def jitted_smoother(model, y):
+    return cj.Detector(model).smooth(y)
+
+
+@pytest.mark.parametrize("start", [1e3, 1e4])
+@pytest.mark.slow
+def test_a_plain_call_in_float32_finds_an_outlier_that_comes_first(start):
+    y = record([30])
+    exact = enumeration.posterior(level(start, outliers=WILD), y[None])
+    with jax.enable_x64(False):
+        assert_is_exact(cj.Detector(level(start, outliers=WILD)).smooth(y), exact)
+
+
+@pytest.mark.slow
+def test_predictions_beside_an_outlier_that_comes_first_are_exact():
+    model, y = level(outliers=WILD), record([30, GAP] + [0] * 8 + [GAP, GAP])
+    exact, at = enumeration.posterior(model, y[None]), np.array([1, 11])
+    for noise in False, True:
+        found = cj.Detector(model).predict(y[:10], np.arange(10.0), at=1.0 * at, noise=noise)
+        np.testing.assert_allclose(found.mean, exact.mean[0, at, 0], atol=0.005)
+        added = noise * (1 + WILD.probability * WILD.variance)
+        np.testing.assert_allclose(found.variance - added, exact.variance[0, at, 0], rtol=0.02)
+
+
+@pytest.mark.parametrize("name", ["sample", "channel"])
+@pytest.mark.slow
+def test_a_prediction_of_samples_is_the_linear_one_when_each_u_is_known(name):
+    options = {"observation": [[1.0], [0.5]], "mean": 2.0, "dropout": name}
+    p = [1.0, 0.0] if name == "channel" else 1.0
+    model = cj.Model(k.Matern32(), cj.White(0.1), k.Exponential(0.2), p=p, **options)
+    # Outliers of no variance change nothing, but they make the detector sweep.
+    sweeping = cj.Detector(dataclasses.replace(model, outliers=cj.Outliers(0.1, 0.0)))
+    y = np.random.default_rng(0).normal(size=(14, 2))
+    found, expected = (
+        estimator.predict(y, uneven_times(), noise=True, **VERBS["predict"])
+        for estimator in (sweeping, cj.Discrete(model))
+    )
+    oracle.assert_close(found.mean, expected.mean)
+    oracle.assert_close(found.covariance, expected.covariance)
+
+
+def test_two_samples_that_contradict_each_other_leave_both_answers_open():
+    found = cj.Detector(level(outliers=WILD)).smooth([30.0, 0.0])
+    assert np.all(abs(found.mean[:, None] - np.array([0, 30])) < 2 * found.std[:, None])
+
+
+@pytest.mark.slow
+def test_the_manuals_cart_is_smoothed_better_than_by_its_filter_or_linearly():
+    model, t = cart(B=[0.5, 1.0], outliers=WILD), cj.Grid(1.0, 200)
+    thrust = 0.1 * np.sin(np.arange(200) / 10)
+    trials = cj.simulate(model, t, key=jax.random.key(0), trials=2000, inputs=thrust)
+    verbs = cj.Detector(model).smooth, cj.Detector(model).filter, cj.Discrete(model).smooth
+    smoothed, filtered, linear = (
+        np.mean((verb(trials.observed, t, inputs=thrust).mean - trials.signal) ** 2)
+        for verb in verbs
+    )
+    assert smoothed < min(filtered, linear) / 5
+
+
+def _decaying(t):
+    return jnp.array([100 * jnp.exp(-t / 50)])
+
+
+def _growing(s):
+    return jnp.array([jnp.exp(s / 50)])
+
+
+TWO_SENSORS = {"observation": [[1.0], [0.7]], "noise": cj.White(np.array([[1, 0.5], [0.5, 2]]))}
+#: Each is a model, and a length at which its histories can be counted.
+SHORT_RECORDS = {
+    "vague level": (level(outliers=WILD), 10),
+    "tracker": (cart(outliers=WILD), 10),
+    "two sensors": (level(outliers=WILD, **TWO_SENSORS), 8),
+    "dropouts": (level(p=0.7), 10),
+    "channels": (level(1e3, p=[0.8, 0.6], dropout="channel", **TWO_SENSORS), 5),
+    "bursts": (cart(p=0.7, persistence=0.7), 10),
+    "colored noise": (level(colored=k.Exponential(0.5, 3.0), outliers=WILD), 10),
+    "factors": (cj.Model(k.SemiDegenerate(_decaying, _growing), cj.White(0.5), outliers=WILD), 10),
+}
+
+
+@pytest.mark.parametrize("name", SHORT_RECORDS)
+@pytest.mark.slow
+def test_short_trials_with_a_gap_are_smoothed_nearly_as_by_enumeration(name):
+    model, length = SHORT_RECORDS[name]
+    t = np.arange(float(length))
+    y = np.array(cj.simulate(model, t, key=jax.random.key(8), trials=1000).observed)
+    y[:, 2] = np.nan
+    exact, found = enumeration.posterior(model, y), cj.Detector(model).smooth(y, t)
+    mean, variance, *flags = (
+        np.reshape(getattr(found, name), own.shape) for name, own in exact._asdict().items()
+    )
+    misses = (mean - exact.mean) ** 2
+    assert np.median(misses / exact.variance) < 0.02**2
+    assert np.median(abs(variance / exact.variance - 1)) < 0.02
+    # The worst trials decide these two, which are the excess MSE and the expected NEES.
+    assert misses.mean() < 0.2 * exact.variance.mean()
+    assert np.mean((misses + exact.variance) / variance) == pytest.approx(1, abs=0.1)
+    for own, expected in zip(flags, exact[2:], strict=True):
+        assert np.mean(abs(own - expected)) < 0.02
+
+
+@pytest.mark.slow
+def test_two_sensors_of_a_vague_level_are_smoothed_in_float32():
+    y = np.stack([record([30, GAP])[:8], record([-20])[:8]], 1)
+    exact = enumeration.posterior(level(outliers=WILD, **TWO_SENSORS), y[None])
+    with jax.enable_x64(False):
+        model = level(outliers=WILD, **TWO_SENSORS)
+        assert_is_exact(jitted_smoother(model, y.astype(np.float32)), exact)
+
+
+@pytest.mark.slow
+def test_lagged_probabilities_stay_finite_where_rounding_spoils_a_belief():
+    model, length = SHORT_RECORDS["channels"]
+    y = np.array(
+        cj.simulate(model, cj.Grid(1.0, length), key=jax.random.key(1), trials=1000).observed
+    )
+    y[:, 2] = np.nan
+    with jax.enable_x64(False):
+        found = cj.Detector(model).fixed_lag(y.astype(np.float32), lag=length)
+    assert np.isfinite(found.dropout_probability).all()
+
+
+@pytest.mark.slow
+def test_jit_vmap_and_grad_of_the_sweeps():
+    def build(point):
+        options = {"p": point[1], "persistence": 0.5, "outliers": cj.Outliers(point[2], 9.0)}
+        return cj.Detector(cj.Model(k.Exponential(1.0, point[0]), cj.White(0.1), **options))
+
+    y = np.sin(np.arange(14.0)) + 5 * (np.arange(14) == 0)
+    y[3] = np.nan
+    points = np.array([[2.0, 0.8, 0.1], [0.5, 0.95, 0.01]])
+    assert_transformations(build, points, "smooth", y, uneven_times())
