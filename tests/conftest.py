@@ -1,4 +1,4 @@
-import tests.settings  # noqa: F401  (It must come before NumPy loads.)
+from tests.settings import LANE  # It must come before NumPy loads.
 
 # isort: split
 import gc
@@ -8,7 +8,7 @@ import jax
 import pytest
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _room_for_programs():
     """Linux gives a process 65,530 memory maps, and XLA crashes once its programs take them all."""
     maps = Path("/proc/self/maps")
@@ -19,16 +19,24 @@ def _room_for_programs():
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption("--only-slow", action="store_true", help="run those tests alone")
+
+
+def pytest_ignore_collect(collection_path):
+    """The float32 lane runs `tests/net`. The other tests ask for the digits of float64."""
+    is_test = collection_path.name.startswith("test_")
+    return (LANE == "float32" and is_test and collection_path.parent.name != "net") or None
 
 
 def pytest_collection_modifyitems(config, items):
     def is_slow(item):
         mark = item.get_closest_marker("slow")
-        return mark and (not mark.args or item.callspec.id in mark.args)
+        return bool(mark and (not mark.args or item.callspec.id in mark.args))
 
     if not config.getoption("slow"):
-        for item in filter(is_slow, items):
-            item.add_marker(pytest.mark.skip(reason="It is slow. `make test-all` runs it."))
+        wanted = config.getoption("only_slow")
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item) != wanted])
+        items[:] = [item for item in items if is_slow(item) == wanted]
 
 
 def pytest_sessionfinish():

@@ -330,6 +330,11 @@ def assert_within_deviations(estimate, mean, variance, tolerance=0.01):
     np.testing.assert_array_less(abs(found - mean)[judged], tolerance * variance[judged] ** 0.5)
 
 
+def assert_likelihood(found, expected):
+    """No test or criterion tells 0.05 apart. A large value is right to a thousandth."""
+    assert abs(float(found) - expected) <= 0.05 + 1e-3 * abs(expected)
+
+
 def assert_matches(estimator, y, t, verb, tolerance=1e-8, **options):
     dense = Dense(estimator.model, t, options.get("at"), options.get("inputs"))
     actual = getattr(estimator, verb)(y, t, **options)

@@ -346,7 +346,7 @@ def as_timeline(t: Times, length: int | None = None) -> Timeline:
     if isinstance(times, np.ndarray) and float_type() != np.float64:
         if resolution >= epsilon():
             return _from_host(0.0, times, resolution)
-        return _from_host(float(times[0]), times - times[0])
+        return _from_host(float(times[0]), times - times[0], resolution)
     return Timeline(*_split(0.0), times, None, len(times), resolution)
 
 

@@ -48,7 +48,9 @@ def is_sequential(estimator: Stages) -> bool:
 
 def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials) -> Work:
     is_kalman = isinstance(system, System)
-    is_plain = is_sequential(estimator) and not getattr(system, "square_root", None)
+    is_plain = is_sequential(estimator) and not (
+        isinstance(system, System) and system.care.factored
+    )
     is_proper = not getattr(system, "unknowns", None)
     is_likelihood = isinstance(verb, verbs.LogLikelihood) and not verb.marginal
     return Work(
@@ -109,9 +111,10 @@ def run_on_path(
     def alone(trial: Float[Array, "N m"]) -> Outcome:
         if method is Method.FUSED:
             value, lost, checks = fused_log_likelihood(system, trial, observed)
-            return Outcome({"value": value, "lost": lost}, {}, Faults.of(checks))
-        gains, checks = estimator._gains(system, ~jnp.isnan(trial))
-        own, shared, more = estimator._result(gains, trial, verb)
+            own, shared, more = Result({"value": value}, {}, []).losing(Lost(*lost))
+        else:
+            gains, checks = estimator._gains(system, ~jnp.isnan(trial))
+            own, shared, more = estimator._result(gains, trial, verb)
         return Outcome(own | shared, {}, Faults.of(checks + more))
 
     if method in (Method.FUSED, Method.PER_TRIAL_GAINS):

@@ -20,11 +20,12 @@ from covest_jax.core.arrays import Tree, float_type
 from covest_jax.core.errors import Check, Status
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
-from covest_jax.kalman.rounding import MOST_LOST, Lost
-from covest_jax.model.record import Care, Record
+from covest_jax.kalman.rounding import FACTORED_ABOVE, MOST_LOST, Lost
+from covest_jax.kalman.system import Care
+from covest_jax.model.record import Record
 
-#: A concrete call is repeated if its error may exceed these, in float32 and in float64.
-REPEATED_ABOVE, _FACTORED_ABOVE = 1e-3, 1e-6
+#: A concrete call in float32 is repeated if its error may exceed this.
+REPEATED_ABOVE = 1e-3
 _MESSAGES = Lost(
     "The variances are too small or too large for {}. Rescale the data.",
     "A variance shrinks so far that {} loses its digits, as after a long gap or a vague prior, or "
@@ -39,7 +40,7 @@ _MESSAGES = Lost(
 )
 
 
-_CARE = contextvars.ContextVar[Care]("care", default="usual")
+_CARE = contextvars.ContextVar[Care]("care", default=Care())  # noqa: B039
 present_care = _CARE.get
 
 
@@ -54,7 +55,7 @@ def taking_care(care: Care) -> Iterator[None]:
 
 
 def lost_checks(
-    lost: Float[Array, "*trials 4"], estimator: Stages, care: Care, of_means: str = _MESSAGES.means
+    lost: Float[Array, "*trials 4"], estimator: Stages, of_means: str = _MESSAGES.means
 ) -> list[Check]:
     messages = [message.format(float_type().name) for message in _MESSAGES._replace(means=of_means)]
     if float_type() == np.float32:
@@ -62,9 +63,7 @@ def lost_checks(
         messages = [message + wider for message in messages]
     elif estimator.has_square_root_form:
         messages[1] += " Outside jit, vmap and grad, a call takes a slower form that keeps more."
-    is_strict = care == "strict" and estimator.has_square_root_form
-    limits = Lost(MOST_LOST, _FACTORED_ABOVE if is_strict else MOST_LOST, MOST_LOST, MOST_LOST)
-    failed = jnp.moveaxis(~(lost <= limits.array()), -1, 0)
+    failed = jnp.moveaxis(~(lost <= MOST_LOST), -1, 0)
     return [Check(own, Status.BREAKDOWN, text) for own, text in zip(failed, messages, strict=True)]
 
 
@@ -99,10 +98,10 @@ def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Reco
     """Run a concrete call in float64, and again by a factor if its variances lose digits."""
     outcome = run(record)
     status, lost = np.asarray(outcome.own["status"]), np.asarray(outcome.lost)
-    is_short = (Lost(*np.moveaxis(lost, -1, 0)).variances > _FACTORED_ABOVE) & (status == Status.OK)
+    is_short = (Lost(*np.moveaxis(lost, -1, 0)).variances > FACTORED_ABOVE) & (status == Status.OK)
     if not (estimator.has_square_root_form and (is_short | (status == Status.BREAKDOWN)).any()):
         return outcome
-    again = run(dataclasses.replace(record, care="factored"))
+    again = run(dataclasses.replace(record, care=Care(factored=True)))
     return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome
 
 

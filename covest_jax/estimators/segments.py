@@ -16,7 +16,7 @@ from covest_jax.core.times import Timeline
 from covest_jax.kalman.forward import filter_means
 from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.rounding import lost_in_likelihood
-from covest_jax.kalman.system import State
+from covest_jax.kalman.system import Care, State
 from covest_jax.kernels.base import diffuse_names
 from covest_jax.linalg import Dense
 from covest_jax.model.model import Model
@@ -27,12 +27,12 @@ from covest_jax.model.system import discrete_system
 
 
 def can_segment(model: Model, record: Record) -> bool:
-    is_plain = not (model.linear_systems or diffuse_names(model) or record.care == "factored")
+    is_plain = not (model.linear_systems or diffuse_names(model) or record.care.factored)
     return is_plain and can_pad(model, record) and record.errors is None
 
 
 def segmented_log_likelihood(
-    estimator: PyTree, timeline: Timeline, y: Array
+    estimator: PyTree, timeline: Timeline, y: Array, care: Care
 ) -> tuple[Array, Float[Array, " 4"], Faults]:
     """Return the likelihood, what rounding has lost, and the faults."""
     model, states = estimator.model, estimator.state_size
@@ -72,5 +72,5 @@ def segmented_log_likelihood(
     checks = parameter_checks(model) + timeline_checks(model, timeline)
     # Only the noise and the transition are read of this system, so XLA builds no more of it.
     system = discrete_system(model, schedule_of(model, timeline), of_samples=True)
-    lost = lost_in_likelihood(system, extremes.over_times(), len(y))
+    lost = lost_in_likelihood(system._replace(care=care), extremes.over_times(), len(y))
     return values.sum(), lost.array(), Faults.of(checks).then(first)

@@ -25,7 +25,7 @@ from covest_jax.estimators.segments import can_segment, segmented_log_likelihood
 from covest_jax.estimators.stages import AnySystem, Stages
 from covest_jax.estimators.transform import logged, lognormal, positive_check
 from covest_jax.estimators.verbs import Verb
-from covest_jax.kalman.system import System
+from covest_jax.kalman.system import Care, System
 from covest_jax.kernels.base import all_time_checks, stationarity_checks
 from covest_jax.model.estimands import readout
 from covest_jax.model.record import Record
@@ -45,7 +45,7 @@ def prepare(
     y: Trials,
     same_gaps: bool | None = None,
     inputs: Values | None = None,
-    square_root: bool = False,
+    care: Care = Care(),  # noqa: B008
 ) -> tuple[AnySystem, Trials, list[Check]]:
     """Run the first stage. Return its system, the samples at its times, and its checks."""
     model, own = estimator.model, schedule_of(estimator.model, timeline, inputs)
@@ -70,8 +70,9 @@ def prepare(
     if queries:
         more = more + all_time_checks(model, schedule.clock, schedule.steps)
     _check_memory(system, verb, y, same_gaps)
-    if square_root and isinstance(system, System) and not (system.rule or system.cross):
-        system = system._replace(square_root=True)
+    if isinstance(system, System):
+        can_factor = estimator.has_square_root_form and not (system.rule or system.cross)
+        system = system._replace(care=care._replace(factored=care.factored and can_factor))
     return system, y, checks + more
 
 
@@ -108,11 +109,11 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     y = y.reshape(-1, *y.shape[-2:]) if leading else y
     checks: list[Check] = []
     if not leading and _is_segmented(estimator, verb, record):
-        value, lost, faults = segmented_log_likelihood(estimator, record.timeline, y)
+        value, lost, faults = segmented_log_likelihood(estimator, record.timeline, y, record.care)
         found = Outcome({"value": value, "lost": lost}, {}, faults)
     else:
         system, y, checks = prepare(
-            estimator, verb, record.timeline, y, same_gaps, record.inputs, record.care == "factored"
+            estimator, verb, record.timeline, y, same_gaps, record.inputs, record.care
         )
         found = run_batch(estimator, verb, system, y, record)
     if isinstance(verb, verbs.Predict) and verb.noise:
@@ -125,11 +126,7 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     own, shared, lost = dict(found.own), dict(found.shared), jnp.zeros((*y.shape[:-2], 4))
     for fields, name in itertools.product((own, shared), ("lost", "lost_by_gains")):
         lost = jnp.maximum(lost, fields.pop(name, 0))
-    faults = (
-        Faults.of(checks)
-        .then(found.faults)
-        .then(Faults.of(lost_checks(lost, estimator, record.care)))
-    )
+    faults = Faults.of(checks).then(found.faults).then(Faults.of(lost_checks(lost, estimator)))
     own, faults, lost = jax.tree.map(
         with_leading_axes, (own | {"status": faults.status}, faults, lost)
     )

@@ -23,9 +23,10 @@ from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.precision import taking_care
 from covest_jax.fitting.data import Batch, PerTrial, Series
 from covest_jax.fitting.parameters import Coordinates, Point
+from covest_jax.kalman.system import Care
 from covest_jax.model.model import Model
 from covest_jax.model.rebasing import rebased
-from covest_jax.model.record import Care, Record
+from covest_jax.model.record import Record
 from covest_jax.studies.exact import exact_errors
 from covest_jax.studies.simulation import draw_trials
 from covest_jax.studies.targets import projected, target_shape
@@ -287,15 +288,15 @@ class Objective(eqx.Module):
     def at(self, point: Point, step: int = 0) -> Evaluation:
         may_rebase = isinstance(self.loss, Likelihood) and jax.device_count() == 1
         shared = rebased(self.coordinates.template.model, self) if may_rebase else self
-        # A likelihood's curvature comes from differences, so it needs far more than two digits.
-        first: Care = "strict" if isinstance(self.loss, Likelihood) else "usual"
-        for care in first, "factored":
-            found = _evaluate(shared, point, np.asarray(step), care)
+        # A likelihood is that of `Discrete` for every linear estimator.
+        strict, template = isinstance(self.loss, Likelihood), self.coordinates.template
+        may_factor = template.has_square_root_form or (strict and template.linear)
+        for factored in (False, True)[: 1 + may_factor]:
+            found = _evaluate(shared, point, np.asarray(step), Care(factored, strict))
             value, gradient, parameters, is_valid = jax.device_get(found)
-            usable = np.isfinite(value) and np.isfinite(gradient).all()
-            may_mend = first == "strict" or self.coordinates.template.has_square_root_form
-            if np.isfinite(value) or not (is_valid and may_mend):
+            if np.isfinite(value) or not is_valid:
                 break
+        usable = np.isfinite(value) and np.isfinite(gradient).all()
         return Evaluation(point, float(value) if usable else np.inf, gradient, parameters)
 
     def notable(self, here: Evaluation) -> float:

@@ -196,7 +196,8 @@ class _Triangle(NamedTuple):
             rotated = cosine * own + sine * row, cosine * right + sine * value
             return (*rest, used | (cosine == 0)), rotated
 
-        floors = floor * (abs(self.R).sum(0) + abs(row))
+        # The rotations pass the rounding of each column on to the later ones.
+        floors = jax.lax.cummax(floor) * (abs(self.R).sum(0) + abs(row))
         inputs = *self, jnp.eye(len(row)), floors
         (_, value, used), rotated = jax.lax.scan(rotate, (row, value, jnp.asarray(False)), inputs)
         return _Triangle(*rotated), jnp.where(used, jnp.nan, value)

@@ -82,7 +82,7 @@ def kalman_gains(
     system: System, observed: Bool[Array, "N m"], in_parallel: bool = False
 ) -> tuple[Gains, list[Check]]:
     """Run the filter on samples that equal their mean, and keep what does not depend on them."""
-    if system.square_root:
+    if system.care.factored:
         gains = _factored_gains(system, observed)
         return gains, [breakdown_check(gains.last_covariance.sum())]
     given, system = system, system._replace(drive=None)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covest_jax.core.jit import plain_tree
+from covest_jax.kalman.extremes import larger, terms_of
 from covest_jax.kalman.filter import extremes_at, innovation_variance
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.hypotheses import Belief, Evidence, Hypotheses, Presence, Weights, posterior
@@ -153,6 +154,13 @@ class MixtureUpdate:
         precision = pick @ mean.curvature.diagonal()
         innovation = (pick @ mean.gradient).map(lambda g, d: jnp.where(d > 0, g / d, 0), precision)
         met = extremes_at(signal, predicted, state.mean, innovation, precision)
+        # With several channels, the terms of u J uᵀ may be far larger than D.
+        sizes = link.map(abs).sandwich(mean.curvature.map(abs).mirror()).diagonal()
+        met = met._replace(
+            terms=met.terms.map(
+                larger, terms_of(signal.observation, jax.lax.stop_gradient(sizes), None)
+            )
+        )
         details = Weighing(belief, expected, weights, verdicts.normal_scores(prior))
         state = state._replace(memory=state.memory and hypotheses.excess(weights))
         return state, correction._replace(log_density=density, details=details, extremes=met)

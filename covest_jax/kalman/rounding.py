@@ -20,6 +20,8 @@ from covest_jax.linalg import Matrix, take, whiten
 
 #: A result is refused if its error may exceed this.
 MOST_LOST = 0.01
+#: In float64, a variance whose error may exceed this is found again from a factor, if it can be.
+FACTORED_ABOVE = 1e-6
 # Outside these, products of variances and their reciprocals leave the range of float32.
 _SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-26, 1e28
 
@@ -75,7 +77,7 @@ def _growth_in(system: System, extremes: Extremes, length: int) -> Values:
 
 def _by_shrinking(factor: Values, system: System) -> Values:
     """Find the error of a variance that shrank by this factor. Its root loses half the digits."""
-    return 2 * epsilon() * (jnp.sqrt(factor) if system.square_root else factor)
+    return 2 * epsilon() * (jnp.sqrt(factor) if system.care.factored else factor)
 
 
 def _lost_in_gains(system: System, extremes: Extremes) -> Values:
@@ -90,12 +92,16 @@ def _leaves_range(system: System, extremes: Extremes) -> Flags:
     return ~inside.all() & (float_type() == jnp.float32)
 
 
-def _lacks_noise(system: System) -> Bool[Array, ""]:
-    """Whether some channel, or some combination of channels, has no noise."""
-    first = take(system.noise, 0)
+def _lacks_noise(system: System, extremes: Extremes) -> Bool[Array, ""]:
+    """Whether some channel, or some combination of channels, has no noise.
+
+    A factor is the last resort, so for it a noise far below every innovation counts as none.
+    """
+    first, noise = take(system.noise, 0), system.noise.diagonal()
     shrinking = (whiten(first)[1] * first.diagonal()).array()
     is_regular = ((shrinking > 0) & (shrinking < 0.01 / epsilon())).all()
-    return (system.noise.diagonal().array() == 0).any() | ~is_regular
+    is_slight = system.care.factored and (noise * extremes.precision).array() < epsilon() ** 0.75
+    return ((noise.array() == 0) | is_slight).any() | ~is_regular
 
 
 def lost_in_likelihood(system: System, extremes: Extremes, length: int) -> Lost:
@@ -108,12 +114,17 @@ def lost_in_likelihood(system: System, extremes: Extremes, length: int) -> Lost:
     share = 0.1 + 10 * surprise**2 / (surprise**2 + 1000)
     swing = _root_of_largest(extremes.swing) * _growth_in(system, extremes, length)
     sizes = _root_of_largest(extremes.offset) + swing + fit.terms
-    return Lost(
-        _leaves_range(system, extremes),
+    means = epsilon() / 2 * sizes / (1 + surprise / 20)
+    if system.care.strict:
+        # A fit takes differences of the likelihood. It must also end where the smoother works.
+        can_factor = not (system.care.factored or system.rule or system.cross)
+        share *= MOST_LOST / FACTORED_ABOVE if can_factor else 1
+        means *= 10 * jnp.sqrt(memory_of(system, extremes, length))
+    in_gains, unknowns = (
         share * _lost_in_gains(system, extremes),
         jnp.maximum(fit.weakest, fit.early),
-        epsilon() / 2 * sizes / (1 + surprise / 20),
     )
+    return Lost(_leaves_range(system, extremes), in_gains, unknowns, means)
 
 
 class Rounding(NamedTuple):
@@ -131,7 +142,7 @@ class Rounding(NamedTuple):
         """
         terms, gained = _each_time(self.terms, length), self.system.process_noise.diagonal().sum()
         least = jnp.where((gained > 0)[..., None] & (terms > 0), terms, jnp.inf).min(0)
-        return jnp.where(_lacks_noise(self.system), least, 0)
+        return jnp.where(_lacks_noise(self.system, self.extremes), least, 0)
 
     def weights(self, covariance: Matrix, length: int) -> Float[Array, "N d"]:
         """Find the reciprocal of each deviation by which the error of a mean is judged."""
@@ -149,8 +160,10 @@ class Rounding(NamedTuple):
         smoothing = cancelling * _each_time(filtered.gains.covariance.diagonal(), length)
         terms = (_with_previous(_each_time(self.terms, length)) + smoothing / 2)[rows]
         factors = jnp.where(terms == 0, 0, terms / jnp.maximum(found, self.floor(length)))
-        inherited = jnp.where(_lacks_noise(system), 0, _lost_in_gains(system, extremes) / 4)
+        lacks_noise = _lacks_noise(system, extremes)
+        inherited = jnp.where(lacks_noise, 0, _lost_in_gains(system, extremes) / 4)
         own = _by_shrinking(factors.max(initial=0), system)
+        own = jnp.where(lacks_noise & system.care.factored, 0, own)
         return jnp.maximum(own, inherited) + epsilon() / 2 * _growth_in(system, extremes, length)
 
     def of_errors(self, errors: Matrix, terms: Matrix, length: int) -> Lost:
@@ -159,7 +172,7 @@ class Rounding(NamedTuple):
         factors = sizes / jnp.maximum(errors.array()[..., 0], self.floor(length))
         repeated = epsilon() * _growth_in(system, self.extremes, length)
         cancelled = repeated * jnp.where(sizes == 0, 0, factors).max(initial=0)
-        in_gains = jnp.where(_lacks_noise(system), 0, _lost_in_gains(system, self.extremes) / 4)
+        in_gains = _lost_in_gains(system, self.extremes) / 4 * ~_lacks_noise(system, self.extremes)
         return Lost(_leaves_range(system, self.extremes), in_gains, 0.0, cancelled)
 
     def of_means(self, filtered: PyTree, extremes: Extremes) -> Lost:
@@ -177,12 +190,13 @@ class Rounding(NamedTuple):
             # A large state that no output shows still shows in the samples, or in their prediction.
             noise = _each_time(system.noise.diagonal(), length)
             samples = _each_time(filtered.samples, length)[:, : noise.shape[1]]
-            if system.square_root:
+            if system.care.factored:
                 samples += 16 * _each_time(filtered.residuals, length) * (samples != 0)
-            level = jnp.maximum(level, jnp.where(noise > 0, samples / noise**0.5, 0).max())
+            shown = (samples / noise**0.5).max()
+            level = jnp.maximum(level, jnp.where(_lacks_noise(system, extremes), 0, shown))
         # An error in a gain moves the mean in proportion to the innovation. A wild one also throws
         # the states that no output shows.
         moved = 0.15 * surprise + 2 * jnp.maximum(surprise - 6, 0)
-        in_gains = fit.weakest + (0 if system.square_root else _lost_in_gains(system, extremes))
+        in_gains = fit.weakest + (0 if system.care.factored else _lost_in_gains(system, extremes))
         means = epsilon() / 2 * level + moved * in_gains
         return Lost(_leaves_range(system, extremes), 0.0, jnp.maximum(*fit[1:]), means)

@@ -133,7 +133,7 @@ def factored_steps(
         taken, root = _update(now, error, seen.array())
         # The largest part of a prior goes into its sample's row whole, and so cancels exactly.
         parts = error * error
-        variances = Dense((parts.sum(1) - is_first * parts.max(1))[:, None])
+        variances: Matrix = Dense((parts.sum(1) - is_first * parts.max(1))[:, None])
         # The trace of noise that a noiseless sample gets is an error too.
         has_trace = (now.noise.diagonal().array() == 0).any()
         variances = variances.scaled(jnp.where(has_trace, epsilon() ** -0.5, 1))
@@ -142,7 +142,7 @@ def factored_steps(
         met = Extremes.of(terms_of(H, variances, None), explained, taken.precision, *[none] * 3)
         return _Root(root, before.lost.scaled(0.0)), (taken, root, variances, met)
 
-    each = system._replace(resumed=None, unknowns=None, drive=None, square_root=None)
+    each = system._replace(resumed=None, unknowns=None, drive=None)
     first = (jnp.arange(len(observed)) == 0) & jnp.asarray(start.is_first)
     inputs = each, _Root.of(system.process_noise), first, Dense(1.0 * observed[..., None])
     *found, met = scan(step, _Root.of(start.covariance), inputs)[1]

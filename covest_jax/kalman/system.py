@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
@@ -39,6 +40,16 @@ class Unknowns(NamedTuple):
     basis: Matrix  # A, before the first step.
     triangle: Matrix  # The square root of what earlier samples said of β, beside its right side.
     columns: Columns | None = None
+
+
+@jax.tree_util.register_static
+class Care(NamedTuple):
+    """How a call meets rounding."""
+
+    #: Whether the gains come from a factor of the covariance, as in `square_root.py`.
+    factored: bool = False
+    #: Whether a likelihood must keep the further digits that a fit needs.
+    strict: bool = False
 
 
 class Correction(NamedTuple):
@@ -82,8 +93,7 @@ class System(NamedTuple):
     unknowns: Unknowns | None = None
     #: What each step adds to the state's mean: B u, or at the first time the initial mean.
     drive: Matrix | None = None
-    #: Whether the gains come from `square_root.py`.
-    square_root: bool | None = None
+    care: Care = Care()
 
     @property
     def form(self) -> Form:

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, TypeGuard, cast
+from typing import Any, TypeGuard, cast
 
 import equinox as eqx
 import numpy as np
@@ -13,9 +13,8 @@ from covest_jax.core.arrays import Numbers, Values, as_floats, is_traced
 from covest_jax.core.calendar import in_months, is_monthly
 from covest_jax.core.jit import plain_tree
 from covest_jax.core.times import Grid, Timeline, Times, as_dates
+from covest_jax.kalman.system import Care
 from covest_jax.model.model import Model
-
-Care = Literal["usual", "strict", "factored"]
 
 
 @plain_tree
@@ -35,9 +34,7 @@ class Record:
     errors: Values | None = None
     #: The known inputs, of shape (rows, k) if all trials share them, and else (..., rows, k).
     inputs: Values | None = None
-    #: How rounding is met. "strict" fails early where "factored" could do better, which filters by
-    #: a factor of the covariance.
-    care: Care = eqx.field(static=True, default="usual")
+    care: Care = eqx.field(static=True, default=Care())
     #: Whether the program may run on another kind of device than the default one.
     portable: bool = eqx.field(static=True, default=False)
 

@@ -100,6 +100,8 @@ class Design(eqx.Module):
     target: Values | None
     times: Any  # They are as a baseline takes them.
     generator: str = eqx.field(static=True)
+    #: The float type of the random numbers, which stays when a chunk is run again in float64.
+    drawn_as: str = eqx.field(static=True, default_factory=lambda: float_type().name)
     #: Whether a user's function needs concrete values, as NumPy code does.
     needs_numpy: bool = eqx.field(static=True, default=False)
     #: Whether one has a state or a generator of its own, which tracing it would freeze.
@@ -222,8 +224,10 @@ class Design(eqx.Module):
         received = any(getattr(e, "estimates_received", False) for e in self.estimators)
         if isinstance(self.truth, Model):
             study = self.truth, self.timeline, self.verbs[0], key, numbers
-            record, signal, faults = draw_trials(*study, False, self.inputs)
-            switched = draw_trials(*study, True, self.inputs).targets if received else None
+            record, signal, faults = draw_trials(*study, False, self.inputs, self.drawn_as)
+            switched = (
+                draw_trials(*study, True, self.inputs, self.drawn_as).targets if received else None
+            )
             return Drawn(record.y, signal, switched, None), faults
         if received:
             raise ValueError("A study of estimand='received' needs a true Model, whose U it reads.")

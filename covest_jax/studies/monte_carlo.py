@@ -5,100 +5,29 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
-from covest_jax.core.arrays import Indices, Numbers, Values, whole_number
-from covest_jax.core.devices import AXIS, on_each_device, outside_any_mesh, shard
-from covest_jax.core.errors import Faults
+from covest_jax.core.arrays import Numbers, whole_number
+from covest_jax.core.devices import outside_any_mesh
 from covest_jax.core.io import PathLike
-from covest_jax.core.jit import compiled
 from covest_jax.core.progress import bar_options
 from covest_jax.core.times import Times
 from covest_jax.core.unstable import multihost
 from covest_jax.estimators.base import Estimator
-from covest_jax.estimators.estimate import Estimate
 from covest_jax.estimators.verbs import Count
 from covest_jax.model.model import Model
 from covest_jax.studies import checkpoints
-from covest_jax.studies.checkpoints import Progress, Sums
+from covest_jax.studies.checkpoints import Progress
+from covest_jax.studies.chunk import chunk_sums
 from covest_jax.studies.design import Baseline, Design, Simulator
-from covest_jax.studies.statistics import Study, trial_sums
-from covest_jax.studies.targets import projected, projected_estimate
+from covest_jax.studies.statistics import Study
 
 Entry = Estimator | Baseline
 
 _VALUES_PER_CHUNK = 1_000_000
 _MOST_TRIALS = 2**31 - 2**24
-
-
-def _first_fault(faults: Faults) -> Faults:
-    index, detail = jax.lax.all_gather((faults.index, faults.detail), AXIS)
-    first = jnp.argmax(index.ravel() > 0)
-    return Faults(index.ravel()[first], detail.reshape(-1, 2)[first], faults.kinds)
-
-
-@compiled
-def _run_chunk(
-    design: Design, start: Indices, stop: Indices, size: int, from_host: PyTree
-) -> tuple[Sums, list[Faults]]:
-    """Return the sums, and the faults of the draws followed by those of each estimator."""
-
-    def on_device(common: tuple[Design, Array, Array], given: PyTree) -> tuple[Sums, list[Faults]]:
-        design, start, stop = common
-        numbers = start + size * jax.lax.axis_index(AXIS) + jnp.arange(size)
-        drawn, own_faults = (given[0], Faults.of([])) if given else design.draw(numbers)
-        guesses = given[1] if given else design.guesses(drawn)
-        sums, errors, faults = [], [], [own_faults]
-        pairs = zip(design.estimators, design.verbs, strict=True)
-        for number, (estimator, verb) in enumerate(pairs):
-            if isinstance(estimator, Estimator):
-                own, shared, own_faults, *_ = estimator._run(verb, design.record(estimator, drawn))
-                estimate = Estimate.sharing(shared, **own)
-            else:
-                estimate, own_faults = guesses[number], Faults.of([])
-            of_received = getattr(estimator, "estimates_received", False)
-            signal: Values = drawn.received if of_received else drawn.signal
-            if estimate.mean.shape != signal.shape:
-                raise ValueError(
-                    f"Estimator {number} gives means of shape {estimate.mean.shape[1:]}, but the "
-                    f"true signal has shape {signal.shape[1:]}."
-                )
-            estimate = projected_estimate(design.target, estimate)
-            errors.append(estimate.mean - projected(design.target, signal))
-            sums.append(trial_sums(errors[-1], estimate, errors[0], numbers < stop))
-            faults.append(own_faults)
-        return jax.lax.psum(sums, AXIS), [_first_fault(own) for own in faults]
-
-    return on_each_device(on_device, (design, start, stop), from_host)
-
-
-def _chunk_sums(design: Design, start: int, stop: int, size: int, throws: list[bool]) -> Sums:
-    from_host = None
-    if design.on_host:
-        drawn, own = design.draw(np.arange(start, start + size * jax.device_count()))
-        own.raise_first()
-        from_host = shard(jax.device_get((drawn, design.guesses(drawn))))
-    found = _run_chunk(design, np.int32(start), np.int32(stop), size, from_host)
-    sums, faults = jax.device_get(found)
-    for own, throw in zip(faults, [True, *throws], strict=True):
-        if throw:
-            own.raise_first()
-    failed = [bool(own["statuses"][1:].any()) for own in sums]
-    sums = jax.tree.map(np.float64, sums)
-    for number, own in enumerate(sums):
-        # A diffuse start rightly claims an infinite variance, but no error may overflow.
-        if throws[number] and not np.isfinite(own["error_fourth"]).all():
-            raise ValueError(
-                f"The errors of estimator {number} overflowed, or are NaN. Rescale the model, or "
-                "use float64."
-            )
-        for name in own.keys() - {"statuses"}:
-            if failed[number] or (failed[0] and name.startswith("difference")):
-                own[name] = own[name] * np.nan
-    return sums
 
 
 @outside_any_mesh
@@ -186,7 +115,7 @@ def monte_carlo(
     design, last_saved = design.specialized(), time.monotonic()
     with tqdm(total=trials, initial=done, unit=" trials", **bar_options(progress)) as bar:
         while done < trials:
-            chunk = _chunk_sums(design, done, trials, size, throws)
+            chunk = chunk_sums(design, done, trials, size, throws)
             pairs = zip(sums or [{}] * len(chunk), chunk, strict=True)
             sums = [{name: old.get(name, 0) + new[name] for name in new} for old, new in pairs]
             done = min(done + size * devices, trials)

@@ -210,8 +210,20 @@ def _root(matrix: Matrix) -> Matrix:
     return Dense(semidefinite_root(matrix.array()))
 
 
+class _Generator(NamedTuple):
+    """Random numbers of this type, which a study keeps when it must go on in float64."""
+
+    dtype: np.dtype
+
+    def normal(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Matrix:
+        return Dense(jax.random.normal(key, shape, self.dtype).astype(float_type()))
+
+    def uniform(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(key, shape, self.dtype).astype(float_type())
+
+
 def sampler(
-    model: Model, schedule: Schedule
+    model: Model, schedule: Schedule, drawn_as: str | None = None
 ) -> tuple[Callable[[PRNGKeyArray], Trial], list[Check]]:
     """The function that draws one trial, with all that trials share computed once."""
     blocks = joint_blocks(model, schedule.clock, schedule.steps)
@@ -223,12 +235,13 @@ def sampler(
     spread = block_diagonal([_root(block.process_noise) for block in blocks], form)
     first_spread = block_diagonal([_root(take(block.variance, 0)) for block in blocks], form)
     output = form(side_by_side([block.output for block in blocks]))
+    random = _Generator(np.dtype(drawn_as or float_type()))
     sampling, drive = schedule.sampling, drive_of(merged(blocks, form), schedule)
     noise_spread = _root(sampling.nominal_noise or sampling.noise)
 
     def draw(key: PRNGKeyArray) -> Trial:
         state_key, noise_key, presence_key = jax.random.split(key, 3)
-        normals = form(Dense(jax.random.normal(state_key, (length, size, 1))))
+        normals = form(random.normal(state_key, (length, size, 1)))
 
         def step(state: Matrix, inputs: PyTree) -> tuple[Matrix, Matrix]:
             first, transition, spread, output, normal, drive = inputs
@@ -239,22 +252,24 @@ def sampler(
         inputs = jnp.arange(length) == 0, transition, spread, output, normals, drive
         joint = scan(step, form.zeros(size, 1), inputs, length)[1].array()[..., 0]
         signal = joint[:, :n] + sampling.mean.array()[..., 0]
-        present = _presence(model, schedule, presence_key)
-        noise = noise_spread @ Dense(jax.random.normal(noise_key, (length, m, 1)))
+        present = _presence(model, schedule, random, presence_key)
+        noise = noise_spread @ random.normal(noise_key, (length, m, 1))
         observed = _received(model, sampling, signal, present) + noise.array()[..., 0]
         observed, colored = observed.reshape(length, *model.sample_shape), None
         if model.colored is not None:
             colored = joint[:, n:].reshape(length, *model.sample_shape)
             observed = observed + colored
         trial = Trial(signal.reshape(length, *model.signal.shape), observed, present, colored)
-        return _with_outliers(model, trial, jax.random.fold_in(presence_key, 1))
+        return _with_outliers(model, trial, random, jax.random.fold_in(presence_key, 1))
 
     return draw, checks
 
 
-def _presence(model: Model, schedule: Schedule, key: PRNGKeyArray) -> Bool[Array, "N ..."]:
+def _presence(
+    model: Model, schedule: Schedule, random: _Generator, key: PRNGKeyArray
+) -> Bool[Array, "N ..."]:
     each = {"sample": (), "point": model.signal.shape, "channel": model.sample_shape}[model.dropout]
-    uniform = jax.random.uniform(key, (*each, schedule.length)).T.reshape(schedule.length, -1)
+    uniform = random.uniform(key, (*each, schedule.length)).T.reshape(schedule.length, -1)
     p = probabilities(schedule.sampling.p).array()[..., 0]
     if model.persistence is None:
         return (uniform < p).reshape(-1, *each)
@@ -280,12 +295,12 @@ def _received(
     return (sampling.observation @ Dense((signal * present)[..., None])).array()[..., 0]
 
 
-def _with_outliers(model: Model, trial: Trial, key: PRNGKeyArray) -> Trial:
+def _with_outliers(model: Model, trial: Trial, random: _Generator, key: PRNGKeyArray) -> Trial:
     if model.outliers is None:
         return trial
     (which, size), length = jax.random.split(key), len(trial.observed)
-    struck = jax.random.uniform(which, (length,)) < model.outliers.probability
-    normals = Dense(jax.random.normal(size, (length, model.channels, 1)))
+    struck = random.uniform(which, (length,)) < model.outliers.probability
+    normals = random.normal(size, (length, model.channels, 1))
     added = (_root(channel_variance(model, model.outliers.variance)) @ normals).scaled(struck)
     observed = trial.observed + added.array().reshape(trial.observed.shape)
     return _TrialWithOutliers.of(None, (*trial._replace(observed=observed), struck))
@@ -315,11 +330,12 @@ def draw_trials(
     numbers: Int[Array, " trials"],
     received: bool = False,
     inputs: Values | None = None,
+    drawn_as: str | None = None,
 ) -> Draws:
     """Draw numbered trials, with what the verb estimates: x, or with `received`, U·x."""
     schedule, length = true_schedule(truth, timeline, verb, inputs), len(timeline)
     sampled = verb.sample_rows if isinstance(verb, verbs.Predict) else slice(None)
-    draw, checks = sampler(truth, schedule)
+    draw, checks = sampler(truth, schedule, drawn_as)
     trials = jax.vmap(draw)(trial_keys(key, numbers))
     targets = trials.signal
     if received:

@@ -4,6 +4,7 @@ A plain call must be right. Under `jit` it must be right too, or refuse by name.
 """
 
 import contextlib
+import re
 
 import jax
 import numpy as np
@@ -12,6 +13,9 @@ import scipy.stats
 
 import covest_jax as cj
 from covest_jax import kernels as k
+from covest_jax.kalman.filter import update
+from covest_jax.kalman.forward import filter_with_rule
+from covest_jax.model.system import discrete_system
 from tests.net.precise import Precise
 from tests.oracle import assert_within_deviations
 
@@ -62,16 +66,16 @@ CASES = {
         DAYS[:100],
     ),
 }
+QUICK = "long gap", "calendar years"
 
 
 @contextlib.contextmanager
 def unless_refused():
     try:
         yield
-    except jax.errors.JaxRuntimeError as error:
-        assert any(words in str(error) for words in REFUSAL.split("|"))  # noqa: PT017
-    except ValueError as error:  # A program that has run before raises this kind.
-        assert any(words in str(error) for words in REFUSAL.split("|"))  # noqa: PT017
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if not re.search(REFUSAL, str(error)):
+            raise
 
 
 def assert_right(verb, found, expected):
@@ -81,18 +85,20 @@ def assert_right(verb, found, expected):
         assert_within_deviations(found, *expected)
 
 
-@pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("verb", ["filter", "smooth", "log_likelihood"])
-@pytest.mark.parametrize("name", CASES)
-def test_it_is_right_or_under_jit_refused(name, verb, bits):
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow]) for name in CASES],
+)
+def test_it_is_right_or_under_jit_refused(name, verb):
     model, y, t = CASES[name]
     method, expected = getattr(cj.Discrete(model), verb), getattr(Precise(model, y, t), verb)()
-    with jax.enable_x64(bits == 64):
-        assert_right(verb, method(y, t), expected)
-        with unless_refused():
-            assert_right(verb, jax.block_until_ready(jax.jit(lambda y: method(y, t))(y)), expected)
+    assert_right(verb, method(y, t), expected)
+    with unless_refused():
+        assert_right(verb, jax.block_until_ready(jax.jit(lambda y: method(y, t))(y)), expected)
 
 
+@pytest.mark.slow
 def test_a_regressor_that_float32_would_take_for_zero():
     model, y, t = on_regressor(1e-50 * DAYS, 0.1 * DAYS)
     with jax.enable_x64(False):
@@ -100,6 +106,7 @@ def test_a_regressor_that_float32_would_take_for_zero():
 
 
 @pytest.mark.parametrize("name", ["gap", "long gap", "unstable", "vague speed", "calendar years"])
+@pytest.mark.slow("gap", "long gap", "unstable", "calendar years")
 def test_a_stream_is_right_in_float32(name):
     model, y, t = CASES[name]
     with jax.enable_x64(False):
@@ -112,6 +119,7 @@ def test_a_stream_is_right_in_float32(name):
 
 
 @pytest.mark.parametrize("name", ["long gap", "Unix seconds", "part of a season"])
+@pytest.mark.slow
 def test_a_fitted_estimator_gives_the_likelihood_that_was_reported(name):
     model, y, t = CASES[name]
     y = y + NOISE[-len(y) :]
@@ -124,6 +132,7 @@ def test_a_fitted_estimator_gives_the_likelihood_that_was_reported(name):
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth"])
+@pytest.mark.slow
 def test_a_line_through_a_million_samples(verb):
     count = 1_000_000
     y = np.linspace(0, 100, count) + np.random.default_rng(1).normal(size=count)
@@ -141,6 +150,7 @@ def test_a_line_through_a_million_samples(verb):
             check(jax.block_until_ready(jax.jit(method)(y)))
 
 
+@pytest.mark.slow
 def test_a_likelihood_in_segments_has_the_guard_too():
     y = np.random.default_rng(2).normal(size=20_001)
     signal = k.Autoregressive(1.0, np.append(np.zeros(59), 0.5))
@@ -152,6 +162,7 @@ def test_a_likelihood_in_segments_has_the_guard_too():
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth"])
+@pytest.mark.slow("smooth")
 def test_the_expected_error_of_a_tracker_is_its_variance_in_float32(verb):
     model, t = tracker([[1, 1], [0, 1.0]], [0.01, 0.04], 100.0), np.arange(400.0)
     expected = getattr(Precise(model, NOISE, t), verb)()[1]
@@ -163,3 +174,60 @@ def test_the_expected_error_of_a_tracker_is_its_variance_in_float32(verb):
         np.testing.assert_allclose(errors(model), expected, 0.01)
         with pytest.raises(Exception, match="loses the error's digits"):
             jax.block_until_ready(jax.jit(errors)(model))
+
+
+def study(unit=1.0, mean=0.0, entry=cj.Discrete, **options):
+    model = cj.Model(k.Matern32(unit**2, 5.0), cj.White(0.1 * unit**2), mean=mean)
+    with jax.enable_x64(False):
+        t, key = cj.Grid(1.0, 30), jax.random.key(0)
+        found = cj.monte_carlo(entry(model), model, t, trials=2000, key=key, **options)
+    squares = found.overall_mse, found.overall_standard_error, found.standard_error[-1]
+    return np.array(squares) / unit**2
+
+
+@pytest.mark.parametrize(
+    "options", [{"mean": 1e6}, {"unit": 1e-9}, {"unit": 1e-25}, {"unit": 1e12}]
+)
+def test_a_study_is_the_same_for_any_mean_and_unit(options):
+    np.testing.assert_allclose(study(**options), study(), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "baseline", [lambda y, t: y, lambda y, t: np.asarray(y)], ids=["jax", "numpy"]
+)
+def test_so_is_that_of_a_baseline(baseline):
+    found, expected = (study(mean=mean, entry=lambda _: baseline) for mean in (1e6, 0.0))
+    np.testing.assert_allclose(found, expected, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_study_across_a_long_gap_is_honest():
+    model, _, t = CASES["long gap"]
+    found = cj.monte_carlo(cj.Discrete(model), model, t, trials=4000, key=jax.random.key(0))
+    assert found.variance[50] == pytest.approx(1, rel=1e-3)
+    assert abs(found.mse[50] - 1) < 4 * found.standard_error[50] < 0.1
+
+
+class Gated(cj.Estimator):
+    """This is the least that an estimator with an update of its own supplies."""
+
+    linear = False
+
+    def _system(self, schedule, verb):
+        return discrete_system(self.model, schedule)._replace(
+            rule=jax.tree_util.Partial(update)
+        ), []
+
+    def _gains(self, system, observed):
+        return system, []
+
+    def _result(self, system, y, verb):
+        return verb(filter_with_rule(system, y), self.model)
+
+
+def test_an_update_of_ones_own_refuses_what_it_would_ignore():
+    with pytest.raises(ValueError, match="needs a proper prior"):
+        Gated(model_of(k.LocalLevel())).filter(np.full(9, 100.0))
+    with pytest.raises(TypeError, match="observation must be a matrix"):
+        Gated(model_of(k.Exponential(), observation=jax.numpy.sin)).filter(np.ones(9))

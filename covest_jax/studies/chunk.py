@@ -1,0 +1,136 @@
+"""The sums over one chunk of a study's trials."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from covest_jax.core.arrays import Indices, Values, epsilon, float_type
+from covest_jax.core.devices import AXIS, on_each_device, shard
+from covest_jax.core.errors import Faults
+from covest_jax.core.jit import compiled
+from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.estimate import Estimate
+from covest_jax.estimators.precision import REPEATED_ABOVE, taking_care, underflows, widened
+from covest_jax.kalman.rounding import MOST_LOST
+from covest_jax.kalman.system import Care
+from covest_jax.model.model import Model
+from covest_jax.studies.checkpoints import Sums
+from covest_jax.studies.design import Design
+from covest_jax.studies.statistics import trial_sums
+from covest_jax.studies.targets import projected, projected_estimate
+
+# The fourth power of a smaller error would leave the range of float32.
+_SMALLEST_ERROR = 1e-7
+
+
+def _first_fault(faults: Faults) -> Faults:
+    index, detail = jax.lax.all_gather((faults.index, faults.detail), AXIS)
+    first = jnp.argmax(index.ravel() > 0)
+    return Faults(index.ravel()[first], detail.reshape(-1, 2)[first], faults.kinds)
+
+
+class _Chunk(NamedTuple):
+    sums: Sums
+    faults: list[Faults]  # Those of the draws come before those of each estimator.
+    lost: Values  # This is the most that rounding may have moved any figure.
+
+
+def _lost_in_errors(errors: Array, signal: Array) -> Array:
+    """An error is a difference of numbers of the signal's size, and its fourth power is summed."""
+    size, largest = jnp.sqrt(jnp.mean(errors**2, (0, 1))), abs(errors).max((0, 1))
+    fits = (largest == 0) | ((size > _SMALLEST_ERROR) & (largest < 1 / _SMALLEST_ERROR))
+    rounding = epsilon() * abs(signal).max((0, 1)) / jnp.where(size > 0, size, jnp.inf)
+    return jnp.where(fits | (float_type() == np.float64), rounding, 1).max()
+
+
+@compiled
+def _run_chunk(
+    design: Design, start: Indices, stop: Indices, size: int, from_host: PyTree, care: Care
+) -> _Chunk:
+    def on_device(common: tuple[Design, Array, Array], given: PyTree) -> _Chunk:
+        design, start, stop = common
+        numbers = start + size * jax.lax.axis_index(AXIS) + jnp.arange(size)
+        drawn, own_faults = (given[0], Faults.of([])) if given else design.draw(numbers)
+        guesses = given[1] if given else design.guesses(drawn)
+        sums, errors, faults, lost = [], [], [own_faults], []
+        pairs = zip(design.estimators, design.verbs, strict=True)
+        for number, (estimator, verb) in enumerate(pairs):
+            if isinstance(estimator, Estimator):
+                with taking_care(care):
+                    outcome = estimator._run(verb, design.record(estimator, drawn))
+                estimate, own_faults = (
+                    Estimate.sharing(outcome.shared, **outcome.own),
+                    outcome.faults,
+                )
+                lost.append(outcome.lost.max())
+            else:
+                estimate, own_faults = guesses[number], Faults.of([])
+            of_received = getattr(estimator, "estimates_received", False)
+            signal: Values = drawn.received if of_received else drawn.signal
+            if estimate.mean.shape != signal.shape:
+                raise ValueError(
+                    f"Estimator {number} gives means of shape {estimate.mean.shape[1:]}, but the "
+                    f"true signal has shape {signal.shape[1:]}."
+                )
+            estimate, signal = (
+                projected_estimate(design.target, estimate),
+                projected(design.target, signal),
+            )
+            errors.append(estimate.mean - signal)
+            sums.append(trial_sums(errors[-1], estimate, errors[0], numbers < stop))
+            faults.append(own_faults)
+            lost.append(_lost_in_errors(errors[-1], signal))
+        most = jax.lax.pmax(jnp.nan_to_num(jnp.stack(lost), nan=1).max(), AXIS)
+        return _Chunk(jax.lax.psum(sums, AXIS), [_first_fault(own) for own in faults], most)
+
+    return on_each_device(on_device, (design, start, stop), from_host)
+
+
+def _with_enough_digits(design: Design, start: int, stop: int, size: int) -> _Chunk:
+    """Run a chunk, and again on the same draws if rounding calls for it, as a plain call does."""
+
+    def drawn_here() -> PyTree:
+        drawn, own = design.draw(np.arange(start, start + size * jax.device_count()))
+        own.raise_first()
+        return jax.device_get((drawn, design.guesses(drawn)))
+
+    def run(care: Care) -> _Chunk:
+        found = _run_chunk(design, np.int32(start), np.int32(stop), size, shard(given), care)
+        return jax.device_get(found)
+
+    given, is_narrow = drawn_here() if design.on_host else None, float_type() == np.float32
+    may_serve = is_narrow and not underflows((design.estimators, design.truth))
+    if may_serve and (found := run(Care())).lost <= REPEATED_ABOVE:
+        return found
+    if is_narrow and not isinstance(design.truth, Model):
+        given = widened(given or drawn_here())  # In float64 a simulator would draw other numbers.
+    with jax.enable_x64(True):
+        design = widened(design)
+        if is_narrow and isinstance(design.truth, Model) and design.on_host:
+            given = drawn_here()
+        found = run(Care())
+        may_factor = any(getattr(own, "has_square_root_form", False) for own in design.estimators)
+        return run(Care(factored=True)) if found.lost > MOST_LOST and may_factor else found
+
+
+def chunk_sums(design: Design, start: int, stop: int, size: int, throws: list[bool]) -> Sums:
+    sums, faults, _ = _with_enough_digits(design, start, stop, size)
+    for own, throw in zip(faults, [True, *throws], strict=True):
+        if throw:
+            own.raise_first()
+    failed = [bool(own["statuses"][1:].any()) for own in sums]
+    sums = jax.tree.map(np.float64, sums)
+    for number, own in enumerate(sums):
+        # A diffuse start rightly claims an infinite variance, but no error may overflow.
+        if throws[number] and not np.isfinite(own["error_fourth"]).all():
+            raise ValueError(
+                f"The errors of estimator {number} overflowed, or are NaN. Rescale the model, or "
+                "use float64."
+            )
+        for name in own.keys() - {"statuses"}:
+            if failed[number] or (failed[0] and name.startswith("difference")):
+                own[name] = own[name] * np.nan
+    return sums

@@ -1,0 +1,140 @@
+"""The ways in which one call can reach an estimator. Each gives the result for the series `y`."""
+
+import dataclasses
+import functools
+import tempfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import covest_jax as cj
+from covest_jax.estimators.precision import taking_care
+from covest_jax.kalman.system import Care
+
+VERBS = {
+    "filter": {},
+    "smooth": {},
+    "fixed_lag": {"lag": 3},
+    "fixed_point": {"index": 4, "length": 6},
+    "predict": {"at": np.array([17.0, 3.0, 9.0])},
+    "components": {},
+    "log_likelihood": {},
+    "innovations": {},
+}
+ROUTES = {}
+
+
+def route(serves=lambda estimator, verb: True):
+    def register(function):
+        ROUTES[function.__name__], function.serves = function, serves
+        return function
+
+    return register
+
+
+def alone(estimator, verb, y, t):
+    return getattr(estimator, verb)(y, t, **VERBS[verb])
+
+
+def _trial(result, number):
+    return jax.tree.map(lambda leaf: leaf[number], result)
+
+
+def _among(y, trials, gaps_differ):
+    """Put `y` last among other trials."""
+    shape = (trials - 1, *y.shape)
+    others = 2 + np.cos(np.arange(np.prod(shape))).reshape(shape) + np.where(np.isnan(y), y, 0)
+    if gaps_differ:
+        others[0, 1] = np.nan
+    return np.concatenate([others, y[None]])
+
+
+def _in_batch(trials, gaps_differ, estimator, verb, y, t):
+    return _trial(alone(estimator, verb, _among(y, trials, gaps_differ), t), -1)
+
+
+# The layout of a batch changes at 16 trials and above 512, and a filter turns to blocks between.
+for name, batch in {
+    "few_trials": (3, False),
+    "own_gaps": (16, True),
+    "many_trials": (513, False),
+}.items():
+    ROUTES[name] = functools.partial(_in_batch, *batch)
+    ROUTES[name].serves = lambda estimator, verb: True
+
+
+_jitted = eqx.filter_jit(alone)
+
+
+@route()
+def jit(estimator, verb, y, t):
+    """Its times are traced, so the program does not know that they are even."""
+    return _jitted(estimator, verb, y, t)
+
+
+@eqx.filter_jit
+def _mapped(estimator, verb, trials, t):
+    return jax.vmap(lambda y: alone(estimator, verb, y, t))(trials)
+
+
+@route()
+def vmap(estimator, verb, y, t):
+    return _trial(_mapped(estimator, verb, _among(y, 17, False), t), -1)
+
+
+@route()
+def in_list(estimator, verb, y, t):
+    return alone(estimator, verb, [_among(y, 2, False)[0], y], [np.sort(t), t])[1]
+
+
+@route(lambda estimator, verb: hasattr(estimator, "parallel"))
+def parallel(estimator, verb, y, t):
+    return alone(dataclasses.replace(estimator, parallel=True), verb, y, t)
+
+
+_factored = eqx.filter_jit(lambda *call: alone(*call))
+
+
+@route(lambda estimator, verb: estimator.has_square_root_form)
+def square_root(estimator, verb, y, t):
+    with taking_care(Care(factored=True)):
+        return _factored(estimator, verb, y, t)
+
+
+def _reloaded(saved):
+    with tempfile.TemporaryDirectory() as folder:
+        cj.save(Path(folder, "saved.json"), saved)
+        return cj.load(Path(folder, "saved.json"))
+
+
+def _holds_no_code(estimator):
+    is_ours = type(estimator).__module__.startswith("covest_jax")
+    return is_ours and not callable(estimator.model.observation)
+
+
+@route(lambda estimator, verb: _holds_no_code(estimator))
+def saved(estimator, verb, y, t):
+    return alone(_reloaded(estimator), verb, y, t)
+
+
+@route(lambda estimator, verb: verb == "filter")
+def stream(estimator, verb, y, t):
+    """It takes two blocks, and is saved between them if it can be."""
+    half = len(y) // 2
+    resumed, first = cj.Stream.of(estimator).update(y[:half], t[:half])
+    resumed = _reloaded(resumed) if _holds_no_code(estimator) else resumed
+    second = resumed.update(y[half:], t[half:])[1]
+    return jax.tree.map(lambda a, b: np.concatenate([a, b]) if a.ndim else a + b, first, second)
+
+
+@eqx.filter_jit
+def _scanned(stream, y, t):
+    return jax.lax.scan(lambda stream, now: stream.update(*now), stream, (y, t))[1]
+
+
+@route(lambda estimator, verb: verb == "filter")
+def stream_in_scan(estimator, verb, y, t):
+    found = _scanned(cj.Stream.of(estimator), y, t)
+    return dataclasses.replace(found, status=found.status.max())

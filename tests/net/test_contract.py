@@ -1,0 +1,164 @@
+"""Every estimator, verb and route gives one answer, and refuses the same things.
+
+The answer of a call alone is checked against independent solutions elsewhere. A new estimator joins
+by a line in `ESTIMATORS`.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import covest_jax as cj
+from covest_jax import kernels as k
+from covest_jax.continuous import closed_form
+from covest_jax.core.arrays import float_type
+from covest_jax.estimators import calls, field, trials
+from covest_jax.kalman import chandrasekhar, steady_state
+from covest_jax.linalg import building, factor, loops, matrix
+from tests.net.routes import ROUTES, VERBS, alone
+
+
+class Cautious(cj.Discrete):
+    """A subclass with a stage of its own, which no fast route may skip."""
+
+    def _gains(self, system, observed):
+        return super()._gains(system._replace(noise=system.noise.scaled(4.0)), observed)
+
+
+def model_of(signal, **options):
+    return cj.Model(signal, cj.White(0.2), **options)
+
+
+SMOOTH, WILD = k.Matern32(1.3, 4.0), cj.Outliers(0.1, 9.0)
+CART = k.LinearSystem([[1, 1], [0, 1.0]], [0.01, 0.04], initial_mean=1.0, initial_variance=3.0)
+FIELD = k.Separable(k.Exponential(1.0, 4.0), k.Matern32(), [0.0, 1.0])
+ESTIMATORS = {
+    "Discrete": cj.Discrete(model_of(SMOOTH, p=0.8, mean=1.0)),
+    "diffuse": cj.Discrete(model_of(k.LocalLevel(0.1) + k.Seasonal(5.0, 0.01, 1)), transform="log"),
+    "tracker": cj.Discrete(model_of(CART, observation=[[1, 0], [1, 0.5]])),
+    "subclass": Cautious(model_of(k.Exponential())),
+    "Detector": cj.Detector(model_of(k.Exponential(1.0, 4.0), p=0.9, mean=2.0, outliers=WILD)),
+    "Extended": cj.Extended(model_of(SMOOTH, observation=lambda x: x + 0.3 * jnp.sin(x))),
+    "DiscreteHInfinity": cj.DiscreteHInfinity(model_of(SMOOTH), gamma=3.0),
+    "Continuous": cj.Continuous(model_of(k.Exponential(1.0, 4.0), p=0.9)),
+    "HInfinity": cj.HInfinity(model_of(k.Exponential(1.0, 4.0)), gamma=3.0),
+    "Field": cj.Field(model_of(FIELD)),
+}
+#: `make test` runs these, and the rest are slow.
+QUICK = {("Discrete", "filter"), ("Discrete", "log_likelihood"), ("subclass", "log_likelihood")}
+
+
+def samples(estimator, length=14, gaps=(5,)):
+    shape = (length, *estimator.model.sample_shape)
+    y = 2 + np.sin(np.arange(np.prod(shape)) / 3).reshape(shape)
+    y[list(gaps)] = np.nan
+    return y, 1.0 + np.arange(length)
+
+
+def assert_same(found, expected):
+    """A mean is compared in its own deviations, and any other number with its own size or 1."""
+    tolerance = 2e-3 if float_type() == np.float32 else 2e-6
+    if isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_same(*pair)
+        return
+    if isinstance(expected, cj.Estimate):
+        np.testing.assert_allclose(found.variance, expected.variance, tolerance)
+        assert (abs(found.mean - expected.mean) <= tolerance * expected.std).all()
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for pair in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(*pair, tolerance, tolerance)
+        assert np.shape(pair[0]) == np.shape(pair[1])
+
+
+def bad_calls(estimator, y, t):
+    """Give calls that must be refused, each with words of its message."""
+    infinite = y.copy()
+    infinite[9] = np.inf
+    yield estimator, infinite, t, "infinite sample"
+    negative = eqx.tree_at(lambda e: e.model.noise.variance, estimator, np.asarray(-0.2))
+    yield negative, y, t, "variance must"
+    if not estimator.transform:  # No float holds the detail of these samples, nor of their mean.
+        far = eqx.tree_at(lambda e: e.model.mean, estimator, np.asarray(1e17))
+        far = eqx.tree_at(lambda e: e.model.p, far, np.asarray(1.0))
+        yield far, y + 1e17, t, "so far from 0"
+
+
+def cases():
+    for name, estimator in ESTIMATORS.items():
+        for verb in VERBS:
+            marks = [] if (name, verb) in QUICK else [pytest.mark.slow]
+            for route in (own for own in ROUTES if ROUTES[own].serves(estimator, verb)):
+                yield pytest.param(name, verb, route, marks=marks)
+
+
+@pytest.mark.parametrize(("name", "verb", "route"), list(cases()))
+def test_each_route_gives_the_same_answer_and_the_same_refusals(name, verb, route):
+    estimator, (y, t) = ESTIMATORS[name], samples(ESTIMATORS[name])
+    assert_same(ROUTES[route](estimator, verb, y, t), alone(estimator, verb, y, t))
+    for estimator, bad_y, bad_t, words in bad_calls(ESTIMATORS[name], y, t):  # noqa: B020
+        for run in alone, ROUTES[route]:
+            with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=words):
+                jax.block_until_ready(run(estimator, verb, bad_y, bad_t))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_each_route_refuses_times_that_go_back(name):
+    estimator, (y, t) = ESTIMATORS[name], samples(ESTIMATORS[name])
+    t[10] = 3.0
+    for run in (own for own in ROUTES.values() if own.serves(estimator, "filter")):
+        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="non-decreasing"):
+            jax.block_until_ready(run(estimator, "filter", y, t))
+
+
+def test_every_estimator_has_joined():
+    exported = (getattr(cj, name) for name in cj.__all__)
+    kinds = {own for own in exported if isinstance(own, type) and issubclass(own, cj.Estimator)}
+    assert kinds - set(map(type, ESTIMATORS.values())) == {cj.Estimator}
+
+
+LARGE = cj.Discrete(model_of(k.Matern52(1.0, 9.0) + k.SHO(0.5, 7.0, 3.0), mean=1.0))
+#: Each constant or test that picks a route, with a value that picks the other, and a case.
+THRESHOLDS = {
+    "padding": (calls, "_may_pad", lambda *_: False, ESTIMATORS["Discrete"], "predict"),
+    "unrolled": (building, "LARGEST_UNROLLED", 0, ESTIMATORS["tracker"], "smooth"),
+    "unrolled, fused": (building, "LARGEST_UNROLLED", 0, ESTIMATORS["diffuse"], "log_likelihood"),
+    "unrolled, mixture": (building, "LARGEST_UNROLLED", 0, ESTIMATORS["Detector"], "smooth"),
+    "whitening": (factor, "LARGEST_UNROLLED", 1, ESTIMATORS["tracker"], "filter"),
+    "inverse": (factor, "_LARGEST_ELIMINATED", 0, cj.Continuous(LARGE.model), "filter"),
+    "products": (matrix, "_LARGEST_FUSED_PRODUCT", 0, LARGE, "smooth"),
+    "steady state": (steady_state, "may_pay", lambda *_: False, LARGE, "smooth"),
+    "Chandrasekhar": (
+        chandrasekhar,
+        "may_apply",
+        lambda _: float_type() == np.float32,
+        LARGE,
+        "log_likelihood",
+    ),
+    "likelihood's segments": (trials, "needs_segments", lambda *_: True, LARGE, "log_likelihood"),
+    "loop's segments": (loops, "_MOST_KEPT", 1, ESTIMATORS["Discrete"], "fixed_lag"),
+    "closed form": (closed_form, "MOST_CHANNELS", 0, ESTIMATORS["Continuous"], "smooth"),
+    "split field": (field.Field, "_splits", lambda *_: False, ESTIMATORS["Field"], "smooth"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", THRESHOLDS)
+def test_both_sides_of_a_threshold_give_the_same(name, monkeypatch):
+    owner, attribute, other_side, estimator, verb = THRESHOLDS[name]
+    y, t = samples(estimator, 600, gaps=[599])
+    sides = []
+    try:
+        for _ in "this", "other":
+            jax.clear_caches()
+            sides.append(alone(estimator, verb, y, t))
+            for bad, bad_y, bad_t, words in bad_calls(estimator, y, t):
+                with pytest.raises(ValueError, match=words):
+                    alone(bad, verb, bad_y, bad_t)
+            monkeypatch.setattr(owner, attribute, other_side)
+    finally:
+        jax.clear_caches()
+    assert_same(*sides)
