@@ -2,17 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs examples bench
+.PHONY: demo test test-slow test-all lint docs examples bench
 
 demo: $(VENV)/.installed
 	$(BIN)/covest demo
 
-test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(TEST_FLAGS)
+test test-slow test-all: $(VENV)/.installed-test
+	$(PYTEST) $(TEST_FLAGS)
+	COVEST_TEST_LANE=float32 $(PYTEST) $(TEST_FLAGS)
 
+test-slow: TEST_FLAGS = --only-slow
 test-all: TEST_FLAGS = --slow
-test-all: test
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

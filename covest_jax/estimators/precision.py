@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from covest_jax.core.arrays import Tree, float_type
+from covest_jax.core.arrays import Tree, epsilon, float_type
 from covest_jax.core.errors import Check, Status
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
@@ -98,8 +98,11 @@ def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Reco
     """Run a concrete call in float64, and again by a factor if its variances lose digits."""
     outcome = run(record)
     status, lost = np.asarray(outcome.own["status"]), np.asarray(outcome.lost)
-    is_short = (Lost(*np.moveaxis(lost, -1, 0)).variances > FACTORED_ABOVE) & (status == Status.OK)
-    if not (estimator.has_square_root_form and (is_short | (status == Status.BREAKDOWN)).any()):
+    variances = Lost(*np.moveaxis(lost, -1, 0)).variances
+    # A refusal for the size of the samples alone is nothing that a factor could mend.
+    is_short = ~(variances <= np.where(status == Status.OK, FACTORED_ABOVE, 100 * epsilon()))
+    may_mend = is_short & ((status == Status.OK) | (status == Status.BREAKDOWN))
+    if not (estimator.has_square_root_form and may_mend.any()):
         return outcome
     again = run(dataclasses.replace(record, care=Care(factored=True)))
     return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome

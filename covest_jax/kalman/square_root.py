@@ -139,7 +139,9 @@ def factored_steps(
         variances = variances.scaled(jnp.where(has_trace, epsilon() ** -0.5, 1))
         variances += before.lost + gained.lost
         explained, none = H.sandwich(Dense(matmul(error, error.T))).diagonal(), seen.scaled(0.0)
-        met = Extremes.of(terms_of(H, variances, None), explained, taken.precision, *[none] * 3)
+        met = Extremes.of(
+            terms_of(H, variances, None), explained, taken.precision, now.offset, none, none
+        )
         return _Root(root, before.lost.scaled(0.0)), (taken, root, variances, met)
 
     each = system._replace(resumed=None, unknowns=None, drive=None)

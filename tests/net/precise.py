@@ -11,6 +11,7 @@ import numpy as np
 MP = mpmath.mp.clone()
 MP.dps = 400
 FLAT = MP.mpf(10) ** 120
+UNKNOWN = MP.mpf(10) ** 55  # A variance above this comes from a flat prior.
 precise = np.vectorize(lambda value: MP.mpf(value), [object])
 
 
@@ -173,7 +174,7 @@ class Precise:
     def _estimate(self, now, mean, covariance):
         variance = np.array([row @ covariance @ row for row in now.output])
         mean = (now.output @ mean + self.model.mean).astype(float)
-        return mean, np.where(variance > FLAT / 1e40, np.inf, variance).astype(float)
+        return mean, np.where(variance > UNKNOWN, np.inf, variance).astype(float)
 
     def _stacked(self, estimates):
         shape = (-1, *self.model.signal.shape)
@@ -226,6 +227,6 @@ class Precise:
         """Each sample that meets a flat prior gives that prior's width back."""
         total = 0
         for *_, innovation, variance in (own for now in self.times for own in now.updates):
-            width = variance / FLAT if variance > FLAT / 1e40 else variance
+            width = variance / FLAT if variance > UNKNOWN else variance
             total -= (MP.log(2 * MP.pi * width) + innovation**2 / variance) / 2
         return float(total)

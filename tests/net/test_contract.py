@@ -48,6 +48,8 @@ ESTIMATORS = {
 }
 #: `make test` runs these, and the rest are slow.
 QUICK = {("Discrete", "filter"), ("Discrete", "log_likelihood"), ("subclass", "log_likelihood")}
+#: With its optimizations XLA compiles for longer, so the float32 lane takes these verbs alone.
+IN_FLOAT32 = "filter", "smooth", "log_likelihood"
 
 
 def samples(estimator, length=14, gaps=(5,)):
@@ -88,7 +90,7 @@ def bad_calls(estimator, y, t):
 
 def cases():
     for name, estimator in ESTIMATORS.items():
-        for verb in VERBS:
+        for verb in VERBS if float_type() == np.float64 else IN_FLOAT32:
             marks = [] if (name, verb) in QUICK else [pytest.mark.slow]
             for route in (own for own in ROUTES if ROUTES[own].serves(estimator, verb)):
                 yield pytest.param(name, verb, route, marks=marks)

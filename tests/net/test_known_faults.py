@@ -209,6 +209,15 @@ def test_a_study_across_a_long_gap_is_honest():
     assert abs(found.mse[50] - 1) < 4 * found.standard_error[50] < 0.1
 
 
+@pytest.mark.slow
+def test_float64_still_serves_an_estimator_that_a_jit_has_closed_over():
+    estimator, y = cj.Discrete(model_of(k.Exponential())), NOISE[:14]
+    with jax.enable_x64(False):
+        kept = jax.jit(lambda: estimator.log_likelihood(y))
+        assert cj.fit(estimator, y).history[0] == pytest.approx(-kept(), 1e-5)
+        assert cj.fit(estimator, y).converged
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
