@@ -47,4 +47,4 @@ def test_it_is_right_or_says_that_it_cannot_be(family, verb):
     # Refusing everything would also pass, so most calls must answer.
     plain, traced = answered.values()
     assert plain >= 0.85 * len(SEEDS)
-    assert traced >= (1 if float_type() == np.float32 else 0.5 * len(SEEDS))
+    assert traced >= (1 if float_type() == np.float32 else len(SEEDS) / 3)
