@@ -7,7 +7,7 @@ from pathlib import Path
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
-_BYTES = 65536
+_BYTES = 131072
 
 
 def _keeps_flags() -> bool:

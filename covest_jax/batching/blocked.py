@@ -6,7 +6,6 @@ their means and the state after. Its products vectorize, where single steps do n
 
 import math
 from collections.abc import Callable
-from typing import cast
 
 import equinox as eqx
 import jax
@@ -17,15 +16,14 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt
 from covest_jax.batching.chunks import Layout, as_rows, map_trials
 from covest_jax.batching.gaps import enforce_mask
 from covest_jax.core.arrays import Indices, Tree
-from covest_jax.kalman.extremes import larger
+from covest_jax.kalman.extremes import larger, reciprocal_of
 from covest_jax.kalman.forward import filter_means
 from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.rounding import Rounding
 from covest_jax.linalg import Dense, Matrix, take, where
 from covest_jax.linalg.matrix import contract, multiply
 
 # The means come with two numbers for each trial: the sum of its last state, which shows any fault,
-# and the most deviations that a mean lies from the model's.
+# and the size of its largest mean, for the guard.
 Means = tuple[Float[Array, "trials N d"], Float[Array, "trials 2"]]
 
 
@@ -82,19 +80,11 @@ def _matrices(
     return _repeat(length, add_step, (unit_state.carried(), blank))[1]
 
 
-def _weights(gains: Gains, length: int) -> Float[Array, "N d"]:
-    return jax.lax.stop_gradient(cast(Rounding, gains.rounding).weights(gains.covariance, length))
-
-
-def _in_blocks(
-    values: Float[Array, "N d"], steps: int, states: int
-) -> Float[Array, "blocks results"]:
-    """Lay out a value for each mean as the results of the blocks are, with zeros for the rest."""
-    first = len(values) % steps or steps
-    filled = jnp.concatenate(
-        [values[:first], jnp.zeros((steps - first, values.shape[1])), values[first:]]
-    )
-    return jnp.pad(filled.reshape(-1, steps * values.shape[1]), [(0, 0), (0, states)])
+def _largest(swings: Float[Array, "... values"], gains: Gains) -> Float[Array, "..."]:
+    """Find the largest in a row of centred means, in deviations of the last estimate."""
+    sureness = reciprocal_of(take(gains.covariance, -1).diagonal()).array()[:, 0]
+    sizes = abs(swings).reshape(*swings.shape[:-1], -1, len(sureness))
+    return jax.lax.stop_gradient((sizes * jnp.sqrt(sureness)).max((-2, -1)))
 
 
 @eqx.filter_custom_jvp
@@ -107,9 +97,6 @@ def blocked_filter(
     matrices = _matrices(gains, length, channels, steps)
     offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], observed.shape)
     samples = enforce_mask(observed.ravel(), as_rows(y) - offset.ravel(), 0)
-    weights = _weights(gains, length)
-    centres = jnp.broadcast_to(gains.mean.array()[..., 0], weights.shape)
-    weights, centres = (_in_blocks(own, steps, size) for own in (weights, centres))
     # Writing the means over the samples halves the memory that the loop visits.
     in_place, width = outputs == channels, steps * channels
 
@@ -122,12 +109,13 @@ def blocked_filter(
             after = contract(read, matrix[:width])
             after += multiply(before[:, -size:], matrix[width:-1]) + matrix[-1]
             corner = row, time * outputs
-            swing = larger(swing, abs(after - centres[block]) * weights[block])
+            swing = larger(swing, abs(after - matrix[-1]))
             return after, jax.lax.dynamic_update_slice(means, after[:, :-size], corner), swing
 
         nothing = jnp.zeros((rows, matrices.shape[2]))
-        last, means, swing = _repeat(len(matrices), through, (nothing, done[0], nothing))
-        found = jnp.stack([last[:, -size:].sum(1), swing.max(1)], 1)
+        start = nothing, done[0], nothing
+        last, means, swing = _repeat(len(matrices), through, start)
+        found = jnp.stack([last[:, -size:].sum(1), _largest(swing[:, :-size], gains)], 1)
         return means, jax.lax.dynamic_update_slice(done[1], found, (row, np.uint32(0)))
 
     # The prefetcher can follow eight rows, but a large matrix product needs more to be fast.
@@ -147,11 +135,10 @@ def _(primals: PyTree, tangents: PyTree, *, layout: Layout) -> tuple[Means, Mean
     def plain(gains: Gains, y: Float[Array, "trials N m"]) -> Means:
         def one(samples: Float[Array, "N m"]) -> tuple[Array, Array]:
             filtered = filter_means(gains, enforce_mask(observed, samples))
-            swing = (abs((filtered.mean - gains.mean).array()[..., 0]) * weights).max()
-            found = jax.lax.stop_gradient(jnp.stack([filtered.last_mean.sum(), swing]))
-            return filtered.mean.array()[..., 0], found
+            centred = (filtered.mean - gains.mean).array().ravel()
+            found = jnp.stack([filtered.last_mean.sum(), _largest(centred, gains)])
+            return filtered.mean.array()[..., 0], jax.lax.stop_gradient(found)
 
-        weights = _weights(gains, y.shape[1])
         return map_trials(one, y, layout)
 
     return eqx.filter_jvp(plain, (gains, y), tuple(tangents[:2]))

@@ -23,13 +23,13 @@ from covest_jax.estimators.base import LinearEstimator
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Filter, Innovations, LogLikelihood, Verb
-from covest_jax.kalman.extremes import Extremes, terms_of
+from covest_jax.kalman.extremes import Extremes, Seen, terms_of
 from covest_jax.kalman.gains import Gains
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, refuse_diffuse
 from covest_jax.kernels.block import Block, merged, rates_of
-from covest_jax.linalg import Dense, Form, Matrix, take, varies, whiten
+from covest_jax.linalg import Dense, Form, Matrix, map_matrices, take, varies, whiten
 from covest_jax.model.dropouts import dropout_power, dropout_variance, signal_part, signal_power
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record
@@ -69,15 +69,15 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     after = abs(variances.array())
     before = jnp.concatenate([abs(start.array())[None], after[:-1]])
     terms = terms_of(gains.output, Dense(before), gains.error_cross)
-    seen, noise = (
-        terms_of(first.observation, Dense(after[:, : first.size]), None),
-        first.noise.diagonal(),
+    explained = terms_of(first.observation, Dense(after[:, : first.size]), None)
+    precision = (explained + first.noise.diagonal()).map(jnp.reciprocal)
+    none = explained.scaled(0.0)
+    seen = Seen(explained, precision, explained * precision, none, none, none)
+    each = Extremes.of(seen, terms, gains.covariance.diagonal(), gains.mean, terms.scaled(0.0))
+    each = map_matrices(
+        lambda own: Dense(jnp.broadcast_to(own.array(), (len(after), *own.shape))), each
     )
-    none = seen.scaled(0.0)
-    extremes = Extremes.of(
-        seen, seen, (seen + noise).map(jnp.reciprocal), none, none, none
-    ).over_times()
-    return Rounding(first, extremes, terms, Dense(after))
+    return Rounding(first, each.over_times(), len(after), terms, Dense(after))
 
 
 class ContinuousTime(LinearEstimator):

@@ -90,7 +90,7 @@ class NonlinearEstimator(Estimator):
         if isinstance(verb, Innovations):
             scores = filtered.details.scores.reshape(-1, *self.model.sample_shape)
             return Result({"value": scores}, {}, filtered.checks).losing(
-                filtered.lost_in_innovations()
+                filtered.rounding.of_likelihood()
             )
         if not isinstance(verb, Estimation):
             return verb(filtered, self.model)

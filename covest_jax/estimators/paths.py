@@ -126,18 +126,20 @@ def run_on_path(
         own, _, more = estimator._result(gains, enforce_mask(observed, trial), verb)
         return own, Faults.of(checks + more)
 
-    # The shared fields do not depend on the samples, so for a batch those of one trial will do.
-    one: Result = estimator._result(gains, y if y.ndim == 2 else y[0], verb)
+    # The shared fields do not depend on the samples, so for a batch any samples will do.
+    one: Result = estimator._result(gains, y if y.ndim == 2 else jnp.zeros(y.shape[1:]), verb)
     if y.ndim == 2:
         return Outcome(one.own | one.shared, {}, Faults.of(checks + one.checks))
     if method is Method.BLOCKED:
         means, found = blocked_filter(gains, y, observed, layout=layout)
-        # The first trial is judged in full, and the others by how much further their means swing.
-        first, further = (
-            Lost(*one.own["lost"]),
-            jnp.maximum((found[:, 1] + 3) / (found[0, 1] + 3), 1),
+        # What a trial loses lies between what the largest does and what the model's mean would.
+        sizes = jnp.where(jnp.isfinite(found[:, 0]), found[:, 1], 0)
+        offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], y.shape[1:])
+        both = jax.lax.stop_gradient(jnp.stack([offset, y[sizes.argmax()]]))
+        least, most = jax.vmap(lambda own: estimator._result(gains, own, verb).own["lost"])(both)
+        lost = jnp.maximum(
+            least, jnp.where(sizes[:, None] > 0, most * (sizes / sizes.max())[:, None], 0)
         )
-        lost = jax.vmap(lambda own: first._replace(means=first.means * own).array())(further)
         own = {"mean": means.reshape(len(y), *one.own["mean"].shape), "lost": lost}
         return Outcome(own, one.shared, Faults.of([*checks, sample_check(found[:, 0])]))
     own, faults = map_trials(with_gains, y, layout)

@@ -15,7 +15,7 @@ from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
 from covest_jax.kalman.forward import filter_means
 from covest_jax.kalman.gains import kalman_gains
-from covest_jax.kalman.rounding import lost_in_likelihood
+from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.system import Care, State
 from covest_jax.kernels.base import diffuse_names
 from covest_jax.linalg import Dense
@@ -57,7 +57,7 @@ def segmented_log_likelihood(
         filtered = filter_means(gains, samples)
         after = State(filtered.last_mean.dense(), gains.last_covariance.dense(), jnp.asarray(False))
         faults = Faults.of(checks + filtered.checks)
-        return after, (filtered.log_likelihood, filtered.extremes, faults)
+        return after, (filtered.log_likelihood, filtered.rounding.extremes, faults)
 
     times: PyTree = length * jnp.arange(count)
     if timeline.elapsed is not None:
@@ -72,5 +72,5 @@ def segmented_log_likelihood(
     checks = parameter_checks(model) + timeline_checks(model, timeline)
     # Only the noise and the transition are read of this system, so XLA builds no more of it.
     system = discrete_system(model, schedule_of(model, timeline), of_samples=True)
-    lost = lost_in_likelihood(system._replace(care=care), extremes.over_times(), len(y))
+    lost = Rounding(system._replace(care=care), extremes.over_times(), len(y)).of_likelihood()
     return values.sum(), lost.array(), Faults.of(checks).then(first)

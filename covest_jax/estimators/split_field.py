@@ -136,7 +136,7 @@ class SplitField(Stages):
             filtered = filter_means(own, y[:, None])
             last = own.last_covariance.sum(), filtered.last_mean.sum()
             if not isinstance(verb, Estimation):
-                return filtered.log_likelihood, last, filtered.lost_in_innovations()
+                return filtered.log_likelihood, last, filtered.rounding.of_likelihood()
             mean, covariance, lost = verb.arrays(filtered)
             return (mean[:, 0], covariance[:, 0, 0]), last, lost
 

@@ -25,7 +25,7 @@ from covest_jax.core.times import (
 from covest_jax.kalman import smoother
 from covest_jax.kalman.diffuse import Augmented, Covariances, Means
 from covest_jax.kalman.forward import Filtered
-from covest_jax.kalman.rounding import Lost
+from covest_jax.kalman.rounding import Lost, shrinking_of
 from covest_jax.kalman.smoother import Moments
 from covest_jax.kalman.steps import KalmanStep
 from covest_jax.linalg import Dense, Matrix, take
@@ -77,11 +77,11 @@ class LogLikelihood(Verb):
     marginal: bool = eqx.field(static=True, default=False)
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        own, extremes = {"value": filtered.log_likelihood}, None
+        own, rounding = {"value": filtered.log_likelihood}, filtered.rounding
         if filtered.gains.unknowns:
-            value, rank, extremes = Augmented.of(filtered).log_likelihood(self.marginal)
+            value, rank, rounding = Augmented.of(filtered).log_likelihood(self.marginal)
             own = {"value": value, "rank": rank} if self.marginal else {"value": value}
-        return Result(own, {}, filtered.checks).losing(filtered.lost_in_innovations(extremes))
+        return Result(own, {}, filtered.checks).losing(rounding.of_likelihood())
 
 
 class Innovations(Verb):
@@ -89,15 +89,15 @@ class Innovations(Verb):
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
         precision = cast(KalmanStep, filtered.gains.steps).precision.array()
-        extremes = None
+        rounding = filtered.rounding
         if filtered.gains.unknowns:
-            values, extremes = Augmented.of(filtered).innovations()
+            values, rounding = Augmented.of(filtered).innovations()
             values = values[..., None]
         else:
             values = filtered.residuals.array() * jnp.sqrt(jnp.where(precision > 0, precision, 1))
         values = jnp.where(precision > 0, values, jnp.nan)
         own = {"value": values.reshape(-1, *model.sample_shape)}
-        return Result(own, {}, filtered.checks).losing(filtered.lost_in_innovations(extremes))
+        return Result(own, {}, filtered.checks).losing(rounding.of_likelihood())
 
 
 class Estimation(Verb):
@@ -128,22 +128,20 @@ class Estimation(Verb):
 
     def arrays(self, filtered: Filtered) -> tuple[Means, Covariances, Lost]:
         """Return the moments with the part that a diffuse start adds, and what they have lost."""
-        *moments, conditioning = self.moments(filtered)
-        mean, covariance = (self._per_entry(m, filtered.length) for m in moments)
+        moments = self.moments(filtered)
+        mean, covariance = (self._per_entry(m, filtered.length) for m in moments[:2])
         # Rounding can leave the variance of a perfectly known value just below zero.
         on_diagonal = np.eye(mean.shape[-2], dtype=bool)
         mean, covariance = mean[..., 0], jnp.where(on_diagonal & (covariance < 0), 0, covariance)
-        extremes, length = None, filtered.length
+        rounding, length = filtered.gains.rounding, filtered.length
         if filtered.gains.unknowns:
             augmented, last = Augmented.of(filtered), self.last_samples(length)
             responses = self._per_entry(self.moments(augmented.basis).mean, length)
-            mean, covariance, extremes = augmented.corrected(mean, covariance, responses, last)
-        if (rounding := filtered.gains.rounding) is None:
+            mean, covariance, rounding = augmented.corrected(mean, covariance, responses, last)
+        if rounding is None:
             return mean, covariance, Lost()
-        found, rows = Dense(covariance).diagonal().array()[..., 0], self.rows(length)
-        lost = rounding.of_means(filtered, extremes or filtered.extremes)
-        variances = rounding.of_variances(filtered, found, rows, conditioning)
-        return mean, covariance, lost._replace(variances=variances)
+        shrinking = moments.terms and shrinking_of(moments.terms, Dense(covariance).diagonal())
+        return mean, covariance, rounding.of_estimates(shrinking)
 
     def result(
         self, mean: Means, covariance: Covariances, lost: Lost, model: Model, checks: list[Check]

@@ -73,4 +73,5 @@ def bounded_gains(system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, 
     last, outputs = scan(step, system.initial_state, inputs)
     steps = cast(BoundedStep, outputs.correction.step)
     steps = steps._replace(kalman=with_system(steps.kalman, system))
-    return gains_of(system, steps, last, outputs), jnp.all(steps.precision.array() > 0, (-2, -1))
+    gains = gains_of(system, steps, last, outputs, len(observed))
+    return gains, jnp.all(steps.precision.array() > 0, (-2, -1))

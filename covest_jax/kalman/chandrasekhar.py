@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import Values, float_type
-from covest_jax.kalman.extremes import Extremes
+from covest_jax.kalman.extremes import Extremes, Seen
 from covest_jax.kalman.forward import channel_log_densities
 from covest_jax.kalman.steps import plus
 from covest_jax.kalman.system import System
@@ -57,6 +57,7 @@ def log_likelihood(
     centred = jnp.where(observed, y - system.offset.sum(), 0)
     (both, _, w, _), (variances, innovations) = scan(advance, start, centred)
     explained, precision = variances - system.noise.sum(), observed / variances
-    each = explained, explained, precision, system.offset.sum(), centred - innovations, innovations
-    extremes = Extremes.of(*(Dense(jnp.reshape(own, (-1, 1, 1))) for own in each)).over_times()
+    each = explained, precision, explained * precision, system.offset.sum(), centred, innovations
+    seen = Seen._make(Dense(jnp.reshape(own, (-1, 1, 1))) for own in each)
+    extremes = Extremes.of(seen, seen.terms, seen.terms, seen.offset, seen.swing).over_times()
     return channel_log_densities(precision, innovations).sum(), w, both[:, 0].sum(), extremes

@@ -25,11 +25,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from covest_jax.core.arrays import Values, epsilon, float_type
-from covest_jax.kalman.extremes import Extremes, Fit
+from covest_jax.kalman.extremes import Fit
 from covest_jax.kalman.forward import Filtered, filter_means
-from covest_jax.kalman.rounding import MOST_LOST, Rounding, growth, memory_of
+from covest_jax.kalman.rounding import MOST_LOST, Rounding, growth
 from covest_jax.kalman.steps import KalmanStep
-from covest_jax.kalman.system import Columns, System, Unknowns
+from covest_jax.kalman.system import Columns, Unknowns
 from covest_jax.linalg import Dense
 from covest_jax.linalg.matrix import contract, matmul
 
@@ -128,22 +128,19 @@ def _solve(
 
 
 def _judged(
-    system: System,
-    extremes: Extremes,
+    rounding: Rounding,
     rows: Float[Array, "N m q"],
     right: Float[Array, "N m"],
-    solution: Solution,
-    unknowns: Values,
-) -> Extremes:
-    """Add what the fit of β brings to the guard. `unknowns` is the error in its directions."""
-    turns = cast(Columns, cast(Unknowns, system.unknowns).columns).turns.array()[:, 0]
-    terms, repeated = (
-        rows * solution.value,
-        growth(memory_of(system, extremes, len(rows)), turns > 0),
-    )
-    surprise = Dense(((right + terms.sum(-1)) ** 2).max(0)[:, None])
-    fitted = (abs(terms) * repeated).sum(-1).max()
-    return jax.lax.stop_gradient(extremes._replace(surprise=surprise, fit=Fit(fitted, unknowns)))
+    value: Float[Array, " q"],
+    fit: Fit,
+) -> Rounding:
+    """Tell the guard of the fit β = `value`, whose residuals are the true innovations."""
+    turns = cast(Columns, cast(Unknowns, rounding.system.unknowns).columns).turns.array()[:, 0]
+    rows, right, value = jax.lax.stop_gradient((rows, right, value))
+    terms, extremes = rows * value, rounding.extremes
+    sizes = extremes.sizes._replace(surprise=Dense(((right + terms.sum(-1)) ** 2).max(0)[:, None]))
+    fit = fit._replace(terms=(abs(terms) * growth(rounding.memory, turns > 0)).sum(-1).max())
+    return rounding._replace(extremes=extremes._replace(sizes=sizes, fit=fit))
 
 
 def _weights(precision: Array) -> Array:
@@ -156,20 +153,19 @@ def _log_density(precision: Array, residuals: Array, log_determinant: Array) -> 
 
 
 def profiled(
-    system: System,
-    extremes: Extremes,
+    rounding: Rounding,
     precision: Float[Array, "N m 1"],
     innovations: Float[Array, "N m 1+q"],
-) -> tuple[Float[Array, ""], Float[Array, "1+q 1+q"], Extremes]:
+) -> tuple[Float[Array, ""], Float[Array, "1+q 1+q"], Rounding]:
     """From the innovations [e E], find the diffuse log-likelihood and [1 0; β S^(-1/2)]."""
     (length, _, width), weighted = innovations.shape, _weights(precision) * innovations
-    both, noise = weighted.reshape(-1, width), _Noise.after(length, system.unknowns)
+    both, noise = weighted.reshape(-1, width), _Noise.after(length, rounding.system.unknowns)
     both = jnp.pad(both, [(0, max(width - len(both), 0)), (0, 0)])
     solution, log_determinant, _ = _solve(both[:, 1:], both[:, 0], noise)
     mixing = jnp.vstack([jnp.eye(1, width), jnp.column_stack([solution.value, solution.root])])
-    weak = solution.lost(noise, (precision != 0).sum())
-    extremes = _judged(system, extremes, weighted[..., 1:], weighted[..., 0], solution, weak)
-    return _log_density(precision, matmul(both, mixing[:, 0]), log_determinant), mixing, extremes
+    fit = Fit(weakest=solution.lost(noise, (precision != 0).sum()))
+    rounding = _judged(rounding, weighted[..., 1:], weighted[..., 0], solution.value, fit)
+    return _log_density(precision, matmul(both, mixing[:, 0]), log_determinant), mixing, rounding
 
 
 class _Triangle(NamedTuple):
@@ -247,23 +243,21 @@ class Augmented(NamedTuple):
         right, noise = jnp.append(self.right, self._earlier.right), self._noise(len(self.rows))
         return _solve(self._stacked(self.rows), right, noise)
 
-    def judged(self, solution: Solution, on_the_way: Float[Array, " N"] | None = None) -> Extremes:
-        """Add the fit to the extremes. `on_the_way` holds the errors of a fit that ran along.
+    def judged(self, solution: Solution, on_the_way: Float[Array, " N"] | None = None) -> Rounding:
+        """Tell the guard of the fit. `on_the_way` holds the errors of a fit that ran along.
 
         An early estimate that is in doubt says so itself. It calls for float64 where that is at
         hand, but for no refusal. A stream has no end, so all of its estimates are early.
         """
-        system = cast(Rounding, self.filtered.gains.rounding).system
-        weak = solution.lost(self._noise(len(self.rows)), self._equations[-1])
+        rounding, value = self.filtered.rounding, solution.value
+        weakest = solution.lost(self._noise(len(self.rows)), self._equations[-1])
         early = 0.0 if on_the_way is None else jnp.minimum(on_the_way.max(), MOST_LOST / 2)
-        if system.resumed:
-            is_sure = weak <= MOST_LOST
-            solution, weak = solution._replace(value=solution.value * is_sure), weak * is_sure
-        found = _judged(system, self.filtered.extremes, self.rows, self.right, solution, weak)
-        return found._replace(fit=cast(Fit, found.fit)._replace(early=early))
+        if rounding.system.resumed:
+            value, weakest = (own * (weakest <= MOST_LOST) for own in (value, weakest))
+        return _judged(rounding, self.rows, self.right, value, Fit(0.0, weakest, early))
 
-    def log_likelihood(self, marginal: bool) -> tuple[Float[Array, ""], Int[Array, ""], Extremes]:
-        """Return the diffuse log-likelihood, how many directions are seen, and the extremes.
+    def log_likelihood(self, marginal: bool) -> tuple[Float[Array, ""], Int[Array, ""], Rounding]:
+        """Return the diffuse log-likelihood, how many directions are seen, and its rounding.
 
         With `marginal` it gains ½ log det FᵀF, where F is the basis at the samples. It is then
         the same for any basis of one span: Francke, Koopman and de Vos (2010), "Likelihood
@@ -322,7 +316,7 @@ class Augmented(NamedTuple):
         undetermined |= (lost > MOST_LOST) & response.any(-1)
         return (response * value).sum(-1), contract(spread, spread.mT), undetermined
 
-    def innovations(self) -> tuple[Float[Array, "N m"], Extremes]:
+    def innovations(self) -> tuple[Float[Array, "N m"], Rounding]:
         final, (residuals, _, lost) = self._run()
         return residuals, self.judged(final.solution(), lost)
 
@@ -346,19 +340,19 @@ class Augmented(NamedTuple):
         covariance: Covariances,
         responses: Responses,
         last: Int[Array, " entries"] | np.ndarray | None,
-    ) -> tuple[Means, Covariances, Extremes]:
+    ) -> tuple[Means, Covariances, Rounding]:
         """Add the unknowns' part to estimates that use the samples up to `last`, or all of them."""
         noise = self._noise(len(self.rows))
         if last is None:
             solution = self.solve()[0]
-            extremes = self.judged(solution)
+            rounding = self.judged(solution)
             shift, added, undetermined = self._read(solution, responses, noise, 0.0)
         else:
             # Each sample is the last of at most one entry. Any further entries use all samples.
             length = self.filtered.length
             aligned = jnp.zeros((length, *responses.shape[1:])).at[last].set(responses, mode="drop")
             final, (_, running, each) = self._run(aligned)
-            extremes = self.judged(final.solution(), each)
+            rounding = self.judged(final.solution(), each)
 
             def at_last_sample(each: Array, at_end: Array) -> Array:
                 own = each[jnp.minimum(last, length - 1)]
@@ -367,7 +361,7 @@ class Augmented(NamedTuple):
             given_all = self._read(final.solution(), responses, noise, each[-1])
             shift, added, undetermined = jax.tree.map(at_last_sample, running, given_all)
         infinite = undetermined[:, :, None] & undetermined[:, None, :]
-        return mean + shift, jnp.where(infinite, jnp.inf, covariance + added), extremes
+        return mean + shift, jnp.where(infinite, jnp.inf, covariance + added), rounding
 
 
 def _basis_pass(filtered: Filtered, steps: KalmanStep) -> Filtered:
@@ -376,5 +370,6 @@ def _basis_pass(filtered: Filtered, steps: KalmanStep) -> Filtered:
         steps=steps.centred(),
         mean=gains.form.zeros(*gains.mean.shape),
         resumed_mean=cast(Unknowns, gains.unknowns).basis,
+        rounding=None,
     )
     return filter_means(centred, jnp.zeros((filtered.length, channels)))

@@ -1,18 +1,30 @@
-"""What a filter's loop keeps of the sizes that it meets, for `rounding.py` to judge."""
+"""What a filter's loop keeps of the sizes that it meets, for `rounding.py` to judge.
+
+They are carried from step to step. Reading them off stored outputs would take as long as the loop.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
-from covest_jax.core.arrays import Values
-from covest_jax.linalg import Form, Matrix
+from covest_jax.core.arrays import Tree, Values
+from covest_jax.linalg import Form, Matrix, map_matrices
 
 
 def larger(a: Values, b: Values) -> Values:
     """Act as `jnp.maximum` does, without its care for NaN, which would slow a small loop."""
     return jnp.where(b > a, b, a)
+
+
+def largest(a: Tree, b: Tree) -> Tree:
+    """Keep the larger of each entry, in two trees of matrices."""
+    return map_matrices(lambda own, other: own.map(larger, other), a, b)
+
+
+def largest_of_all(each: Tree) -> Tree:
+    """Keep the largest of each entry over the leading axis."""
+    return jax.tree.map(lambda leaf: leaf.max(0), each)
 
 
 def terms_of(rows: Matrix, variances: Matrix, cross: Matrix | None) -> Matrix:
@@ -24,47 +36,82 @@ def terms_of(rows: Matrix, variances: Matrix, cross: Matrix | None) -> Matrix:
     return terms if cross is None else terms + (rows.map(abs) @ cross.map(abs)).diagonal()
 
 
+def reciprocal_of(variances: Matrix) -> Matrix:
+    """A value that is known exactly has no deviation to judge it by, and gets 0."""
+    return variances.map(lambda own: jnp.where(own > 0, 1 / own, 0))
+
+
+class Sizes(NamedTuple):
+    """How far the means and the samples lie from the model's mean, as squared deviations."""
+
+    swing: Matrix  # This is of each channel's sample, in deviations of its innovation.
+    surprise: Matrix  # This is of each channel's innovation.
+    level: Matrix  # This is of each output's estimate, in its own deviations.
+
+    @staticmethod
+    def of(parts: tuple[Matrix, Matrix, Matrix], precision: Matrix, sureness: Matrix) -> "Sizes":
+        """`parts` are the sample, its innovation and the estimate, each less the model's mean."""
+        pairs = zip(jax.lax.stop_gradient(parts), (precision, precision, sureness), strict=True)
+        return jax.lax.stop_gradient(Sizes._make(own * own * weight for own, weight in pairs))
+
+
 class Fit(NamedTuple):
     """What the fit of a diffuse start's unknowns adds, after the loop."""
 
-    terms: Values = 0.0  # The largest sum of the terms of E β, in deviations of an innovation.
-    weakest: Values = 0.0  # The relative error in the direction that the samples show least.
-    early: Values = 0.0  # That error at its worst, while the samples were few.
+    terms: Values = 0.0  # This is the largest sum of the terms of E β, in deviations of a sample.
+    weakest: Values = (
+        0.0  # This is the relative error in the direction that the samples show least.
+    )
+    early: Values = 0.0  # This is that error at its worst, while the samples were few.
 
 
-class Extremes(NamedTuple):
-    """The largest values at any sample so far. Each is a column with an entry for each channel."""
+class Seen(NamedTuple):
+    """What an update tells of its sample. Each field is a column with an entry for each channel."""
 
     terms: Matrix  # These are the terms of the predicted variance of the sample's signal.
     precision: Matrix  # This is 1/w.
-    offset: Matrix  # This is the square of the sample's mean, over w.
-    swing: Matrix  # This is the square of what the state adds to that mean, over w.
-    surprise: Matrix  # This is the square of the innovation, over w.
-    #: The sum of the shares that the samples had in the estimate. It is not a largest value.
-    renewal: Matrix
+    share: Matrix  # This is the part of w that the signal makes up.
+    offset: Matrix
+    swing: Matrix  # This is what the state adds to the offset.
+    innovation: Matrix
+
+
+class Extremes(NamedTuple):
+    """The largest values so far, as columns with an entry for each channel or each output."""
+
+    terms: Matrix
+    precision: Matrix
+    offset: Matrix  # This is the square of each channel's offset, over w.
+    shrinking: Matrix  # These are the terms of each output's variance, over that variance.
+    centre: Matrix  # This is the square of the model's mean, over that variance.
+    sizes: Sizes
+    renewal: Matrix  # This is the sum of the shares, and no largest value.
     fit: Fit | None = None
 
     @staticmethod
-    def none(form: Form, channels: int) -> "Extremes":
-        zero = form.zeros(channels, 1)
-        return Extremes(zero, zero, zero, zero, zero, zero)
+    def none(form: Form, channels: int, outputs: int) -> "Extremes":
+        m, d = form.zeros(channels, 1), form.zeros(outputs, 1)
+        return Extremes(m, m, m, d, d, Sizes(m, m, d), m)
 
     @staticmethod
-    def of(terms: Matrix, explained: Matrix, precision: Matrix, *parts: Matrix) -> "Extremes":
-        """Describe one sample, whose `parts` are its offset, its swing and its innovation.
-
-        `explained` is the predicted variance of its signal.
-        """
-        sampled = terms.map(lambda own, weight: jnp.where(weight != 0, own, 0), precision)
-        offset, swing, surprise = (own * own * precision for own in parts)
-        found = Extremes(sampled, precision, offset, swing, surprise, explained * precision)
-        return jax.lax.stop_gradient(found)
+    def of(
+        seen: Seen, terms: Matrix, variances: Matrix, centre: Matrix, swing: Matrix
+    ) -> "Extremes":
+        """Describe one step, whose estimate is centre + swing with those variances and terms."""
+        given = jax.lax.stop_gradient((seen, terms, variances, centre, swing))
+        seen, terms, variances, centre, swing = given
+        sampled = seen.terms.map(lambda own, d: jnp.where(d != 0, own, 0), seen.precision)
+        sureness = reciprocal_of(variances)
+        # A variance that has cancelled to nothing has lost all its digits.
+        shrinking = terms.map(lambda own, v: jnp.where(own > 0, own / larger(0, v), 0), variances)
+        sizes = Sizes.of((seen.swing, seen.innovation, swing), seen.precision, sureness)
+        offset, centre = seen.offset * seen.offset * seen.precision, centre * centre * sureness
+        return Extremes(sampled, seen.precision, offset, shrinking, centre, sizes, seen.share)
 
     def then(self, later: "Extremes") -> "Extremes":
-        largest: PyTree = (a.map(larger, b) for a, b in zip(self[:5], later[:5], strict=True))
-        return Extremes._make([*largest, self.renewal + later.renewal, None])
+        return largest(self, later)._replace(renewal=self.renewal + later.renewal)
 
     def over_times(self) -> "Extremes":
         """Join those that have one value per time."""
-        largest = jax.tree.map(lambda leaf: leaf.max(0), self)
-        return largest._replace(renewal=jax.tree.map(lambda leaf: leaf.sum(0), self.renewal))
+        renewal = jax.tree.map(lambda leaf: leaf.sum(0), self.renewal)
+        return largest_of_all(self)._replace(renewal=renewal)

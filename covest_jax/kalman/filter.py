@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 
 from covest_jax.core.arrays import epsilon
-from covest_jax.kalman.extremes import Extremes, larger, terms_of
+from covest_jax.kalman.extremes import Extremes, Seen, larger, terms_of
 from covest_jax.kalman.steps import KalmanStep, plus
 from covest_jax.kalman.system import Correction, State, System
-from covest_jax.linalg import Matrix, selection, where, whiten
+from covest_jax.linalg import Matrix, form_of, rowwise, selection, where, whiten
 
 
 class Output(NamedTuple):
@@ -60,8 +60,8 @@ def update(
     taken = KalmanStep(system.transition, system.offset, whitener, H, gain, precision)
     mean, innovation = taken.correct(state.mean, sample)
     covariance = (state.covariance - gain @ u.T).symmetric()
-    met = extremes_at(system, state.covariance, mean, innovation, precision)
-    correction = Correction(taken, innovation, extremes=met)
+    seen = seen_by(system, state.covariance, mean, innovation, precision)
+    correction = Correction(taken, innovation, seen=seen)
     return state._replace(mean=mean, covariance=covariance), correction
 
 
@@ -69,17 +69,24 @@ def _variances(covariance: Matrix) -> Matrix:
     return covariance.diagonal().map(abs)
 
 
-def extremes_at(
+def _first_column(matrix: Matrix) -> Matrix:
+    """A diffuse start gives the mean further columns, which have units of their own."""
+    columns = matrix.shape[1]
+    return matrix if columns == 1 else matrix @ form_of(matrix)(selection(1, columns, 0)).T
+
+
+def seen_by(
     system: System, predicted: Matrix, mean: Matrix, innovation: Matrix, precision: Matrix
-) -> Extremes:
+) -> Seen:
     """Describe an update, from the covariance before it and the mean after it."""
-    H, form = system.observation, system.form
+    H, noise = system.observation, system.noise.diagonal()
     terms = terms_of(H, _variances(predicted), system.cross)
-    explained = (H @ plus(predicted @ H.T, system.cross)).diagonal()
-    parts = [system.offset, H @ mean, innovation]
-    if mean.shape[1] > 1:  # A diffuse start adds columns, which have units of their own.
-        parts = [own @ form(selection(1, mean.shape[1], 0)).T for own in parts]
-    return Extremes.of(terms, explained, precision, *parts)
+    share = rowwise(H, plus(predicted @ H.T, system.cross)) * precision
+    # A sample with no noise may repeat what is known. Its w is then a margin, and says nothing.
+    gained = system.process_noise.diagonal().sum()
+    precision = precision.map(lambda own, R: jnp.where(R + gained > 0, own, 0), noise)
+    parts = map(_first_column, (system.offset, H @ mean, innovation))
+    return Seen(terms, precision, share, *parts)
 
 
 def step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Output]:
@@ -87,13 +94,15 @@ def step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Ou
     system, sample, observed = inputs
     predicted = predict(system, state)
     state, correction = (system.rule or update)(system, predicted, sample, observed)
-    if state.extremes and correction.extremes:
-        state = state._replace(extremes=state.extremes.then(correction.extremes))
-    mean = system.output @ state.mean + system.mean
+    swing = system.output @ state.mean
     error_cross = plus(state.covariance @ system.output.T, system.output_cross)
     terms = terms_of(system.output, _variances(predicted.covariance), system.output_cross)
-    correction = correction._replace(extremes=None)
-    return state, Output(mean, error_cross, correction, terms, _variances(state.covariance))
+    if state.extremes and correction.seen:
+        variances = rowwise(system.output, error_cross)
+        met = Extremes.of(correction.seen, terms, variances, system.mean, _first_column(swing))
+        state = state._replace(extremes=state.extremes.then(met))
+    kept = correction._replace(seen=None), terms, _variances(state.covariance)
+    return state, Output(swing + system.mean, error_cross, *kept)
 
 
 def innovation_variance(system: System, covariance: Matrix, u: Matrix) -> Matrix:

@@ -8,14 +8,15 @@ from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check
-from covest_jax.kalman.extremes import Extremes
+from covest_jax.kalman.extremes import Extremes, Sizes, largest, largest_of_all, reciprocal_of
 from covest_jax.kalman.filter import step
 from covest_jax.kalman.gains import Gains, gains_of
 from covest_jax.kalman.parallel import AffineMap, products_before
-from covest_jax.kalman.rounding import Lost, Rounding, lost_in_likelihood
+from covest_jax.kalman.rounding import Rounding
+from covest_jax.kalman.square_root import FactoredStep
 from covest_jax.kalman.steps import KalmanStep, Step
 from covest_jax.kalman.system import System, breakdown_check, sample_check
-from covest_jax.linalg import Dense, Matrix, columns, over_times, scan, take
+from covest_jax.linalg import Matrix, columns, over_times, scan, take
 
 
 class Filtered(NamedTuple):
@@ -31,8 +32,6 @@ class Filtered(NamedTuple):
     log_densities: Values | None = None
     details: PyTree = None
     last_memory: Matrix | None = None
-    #: A linear filter gives its samples, whose sizes its gains' loop has not seen.
-    samples: Matrix | None = None
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -41,20 +40,8 @@ class Filtered(NamedTuple):
         return log_density(cast(KalmanStep, self.gains.steps).precision, self.residuals).sum()
 
     @property
-    def extremes(self) -> Extremes:
-        """A linear filter's loop over the gains has seen no sample, so those are added here."""
-        extremes = cast(Rounding, self.gains.rounding).extremes
-        steps = getattr(self.gains.steps, "kalman", self.gains.steps)
-        if self.samples is None or not isinstance(steps, KalmanStep):
-            return extremes
-        parts = self.samples - steps.offset, self.residuals
-        swing, surprise = (Dense((own * own * steps.precision).array().max(0)) for own in parts)
-        return extremes._replace(swing=swing, surprise=surprise)
-
-    def lost_in_innovations(self, extremes: Extremes | None = None) -> Lost:
-        """A diffuse start gives the `extremes`, with its fit in them."""
-        system = cast(Rounding, self.gains.rounding).system
-        return lost_in_likelihood(system, extremes or self.extremes, self.length)
+    def rounding(self) -> Rounding:
+        return cast(Rounding, self.gains.rounding)
 
 
 def channel_log_densities(precision: Array, innovation: Array) -> Array:
@@ -73,32 +60,56 @@ def zero_filled(y: Array) -> Array:
     return jnp.where(jnp.isnan(y), 0, y)
 
 
+def _sizes(
+    taken: Step, output: Matrix, parts: tuple[Matrix, Matrix, Matrix], variances: Matrix
+) -> Sizes:
+    """A continuous step has no innovation, so there the estimate alone is watched."""
+    (sample, residual, swing), sureness = parts, reciprocal_of(variances)
+    kalman = getattr(taken, "kalman", taken)
+    if not isinstance(kalman, KalmanStep):
+        none = sample.scaled(0.0)
+        return Sizes.of((none, none, swing), none, sureness)
+    if isinstance(taken, FactoredStep):
+        # Here a variance may shrink by any amount. The mean's jump may then dwarf the mean.
+        swing = swing.map(abs) + (output @ (kalman.gain @ residual)).map(abs).scaled(16.0)
+    return Sizes.of((sample - kalman.offset, residual, swing), kalman.precision, sureness)
+
+
 def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
-    """Run a linear filter whose gains are known."""
+    """Run a linear filter whose gains are known, and give the guard the sizes of its means."""
 
-    def advance(
-        mean: Matrix, inputs: tuple[Step, Matrix, Matrix, Matrix]
-    ) -> tuple[Matrix, tuple[Matrix, Matrix]]:
-        taken, output, signal_mean, sample = inputs
-        mean, residual = taken.advance(mean, sample)
-        return mean, (output @ mean + signal_mean, residual)
+    def advance(carry: tuple[Matrix, Sizes | None], inputs: PyTree) -> PyTree:
+        (before, sizes), (taken, output, signal_mean, variances, sample) = carry, inputs
+        mean, residual = taken.advance(before, sample)
+        swing = output @ mean
+        sizes = sizes and largest(
+            sizes, _sizes(taken, output, (sample, residual, swing), variances)
+        )
+        return (mean, sizes), (swing + signal_mean, residual)
 
-    form = gains.form
+    form, rounding = gains.form, gains.rounding
     start = form(gains.resumed_mean or form.zeros(gains.size, 1))
-    inputs = gains.steps, gains.output, gains.mean, columns(zero_filled(y), form)
+    sizes = rounding and Extremes.none(form, y.shape[1], gains.output.shape[0]).sizes
+    read = gains.output, gains.mean, gains.covariance.diagonal()
+    inputs = gains.steps, *read, columns(zero_filled(y), form)
     if gains.parallel:
         identity, zero = form.identity(gains.size), form.zeros(gains.size, 1)
         maps = over_times(
-            lambda now: AffineMap(now[0].backward(identity).T, advance(zero, now)[0]), inputs
+            lambda now: AffineMap(now[0].backward(identity).T, now[0].advance(zero, now[-1])[0]),
+            inputs,
         )
         before = products_before(AffineMap.then, AffineMap(identity, zero), maps, len(y))
         entering = form(before.transition @ start + before.shift)
-        means, outputs = over_times(lambda now: advance(*now), (entering, inputs))
-        last = take(means, -1)
+        (means, each), outputs = over_times(
+            lambda now: advance((now[0], sizes), now[1]), (entering, inputs)
+        )
+        last, sizes = take(means, -1), largest_of_all(each)
     else:
-        last, outputs = scan(advance, start, inputs, len(y))
-    (means, residuals), checks = outputs, [sample_check(last.sum())]
-    return Filtered(gains, means, residuals, len(y), last, checks, samples=inputs[-1])
+        (last, sizes), outputs = scan(advance, (start, sizes), inputs, len(y))
+    if rounding:
+        extremes = rounding.extremes._replace(sizes=cast(Sizes, sizes))
+        gains = gains._replace(rounding=rounding._replace(extremes=extremes))
+    return Filtered(gains, outputs[0], outputs[1], len(y), last, [sample_check(last.sum())])
 
 
 def filter_with_rule(system: System, y: Float[Array, "N m"]) -> Filtered:
@@ -112,7 +123,7 @@ def filter_with_rule(system: System, y: Float[Array, "N m"]) -> Filtered:
     inputs = system, columns(zero_filled(y), system.form), columns(observed, system.form)
     last, outputs = scan(step, system.initial_state, inputs)
     taken, residuals, densities, details, _ = outputs.correction
-    gains = gains_of(system, taken, last, outputs)
+    gains = gains_of(system, taken, last, outputs, len(y))
     # Here an infinite sample spoils the covariance too, so it is looked for first.
     checks = [
         sample_check(jnp.where(jnp.isinf(y).any(), jnp.nan, 0.0)),

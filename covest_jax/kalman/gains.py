@@ -3,15 +3,15 @@
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from covest_jax.core.errors import Check, Status
 from covest_jax.kalman import parallel, square_root, steady_state
-from covest_jax.kalman.extremes import Extremes, terms_of
+from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.filter import Output, step
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.steps import KalmanStep, Step
-from covest_jax.kalman.system import State, System, Unknowns, breakdown_check
+from covest_jax.kalman.system import Correction, State, System, Unknowns, breakdown_check
 from covest_jax.linalg import Form, Matrix, columns, form_of, over_times, scan, take
 
 
@@ -60,22 +60,21 @@ def with_system(steps: KalmanStep, system: System) -> KalmanStep:
     )
 
 
-def gains_of(system: System, steps: Step, last: State, outputs: Output) -> Gains:
+def gains_of(system: System, steps: Step, last: State, outputs: Output, length: int) -> Gains:
     """Gather what a loop over `step` gave."""
-    rounding = Rounding(system, cast(Extremes, last.extremes), outputs.terms, outputs.variances)
+    extremes = cast(Extremes, last.extremes)
+    rounding = Rounding(system, extremes, length, outputs.terms, outputs.variances)
     read = outputs.error_cross, system.output, system.mean, last.covariance
     resumed = system.resumed and system.resumed.mean
     return Gains(steps, *read, resumed, unknowns=system.unknowns, rounding=rounding)
 
 
 def _factored_gains(system: System, observed: Bool[Array, "N m"]) -> Gains:
-    steps, roots, variances, extremes = square_root.factored_steps(system, observed)
-    root, terms = take(roots, -1), terms_of(system.output, variances, None)
+    steps, roots, terms, extremes = square_root.factored_steps(system, observed)
+    root, unused = take(roots, -1), cast(Matrix, None)
     last = system.initial_state._replace(covariance=(root @ root.T).symmetric(), extremes=extremes)
-    unused: PyTree = None
-    return gains_of(
-        system, steps, last, Output(unused, (system.output @ roots).T, unused, terms, unused)
-    )
+    outputs = Output(unused, (system.output @ roots).T, Correction(steps, unused), terms, unused)
+    return gains_of(system, steps, last, outputs, len(observed))
 
 
 def kalman_gains(
@@ -103,5 +102,6 @@ def kalman_gains(
         message = "The parallel scan needs noise in every sample. Add some, or pass parallel=False."
         lost = (~used & (steps.precision.array() != 0)).any()
         checks.append(Check(lost, Status.BREAKDOWN, message))
-    gains = gains_of(given, with_system(steps, given), last, outputs)._replace(parallel=in_parallel)
+    gains = gains_of(given, with_system(steps, given), last, outputs, len(observed))
+    gains = gains._replace(parallel=in_parallel)
     return gains, [*checks, breakdown_check(last.covariance.sum())]

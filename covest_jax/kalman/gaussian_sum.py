@@ -19,13 +19,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covest_jax.core.jit import plain_tree
-from covest_jax.kalman.extremes import larger, terms_of
-from covest_jax.kalman.filter import extremes_at, innovation_variance
+from covest_jax.kalman.extremes import Seen, larger, reciprocal_of, terms_of
+from covest_jax.kalman.filter import innovation_variance, seen_by
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.hypotheses import Belief, Evidence, Hypotheses, Presence, Weights, posterior
 from covest_jax.kalman.steps import Step, plus
 from covest_jax.kalman.system import Correction, State, System
-from covest_jax.linalg import Dense, Matrix, selection
+from covest_jax.linalg import Dense, Matrix, rowwise, selection
 
 
 class EvidenceStep(NamedTuple):
@@ -90,6 +90,21 @@ def take_in(
     return state._replace(mean=mean, covariance=covariance), correction
 
 
+def _seen(system: System, before: State, after: State, link: Matrix, evidence: Evidence) -> Seen:
+    """Describe the signal's part of z to the guard, with the curvature in the place of 1/w."""
+    pick = system.form(selection(system.noise.shape[0], link.shape[1], 0))
+    H, cross = pick @ system.observation, system.cross and system.cross @ pick.T
+    precision = pick @ evidence.curvature.diagonal()
+    innovation = (pick @ evidence.gradient) * reciprocal_of(precision)
+    signal = system._replace(observation=H, cross=cross)
+    seen = seen_by(signal, before.covariance, after.mean, innovation, precision)
+    if link.shape[1] == 1:
+        return seen
+    # With several channels, the terms of u J uᵀ may be far larger than D.
+    sizes = rowwise(link.map(abs), evidence.curvature.map(abs) @ link.map(abs).T)
+    return seen._replace(terms=seen.terms.map(larger, terms_of(H, sizes, None)))
+
+
 @plain_tree
 class MixtureUpdate:
     """The update rule of the nonlinear estimators.
@@ -145,22 +160,8 @@ class MixtureUpdate:
         weights, density = posterior(prior, verdicts.log_densities)
         mean, doubt = verdicts.mixed(weights)
         evidence = Evidence(mean.gradient, (mean.curvature - doubt).symmetric())
-        predicted, (state, correction) = state.covariance, take_in(system, state, link, evidence)
-        # The guard watches the signal's part of z, with the curvature in the place of 1/w.
-        pick = system.form(selection(sample.shape[0], link.shape[1], 0))
-        signal = system._replace(
-            observation=pick @ system.observation, cross=system.cross and system.cross @ pick.T
-        )
-        precision = pick @ mean.curvature.diagonal()
-        innovation = (pick @ mean.gradient).map(lambda g, d: jnp.where(d > 0, g / d, 0), precision)
-        met = extremes_at(signal, predicted, state.mean, innovation, precision)
-        # With several channels, the terms of u J uᵀ may be far larger than D.
-        sizes = link.map(abs).sandwich(mean.curvature.map(abs).mirror()).diagonal()
-        met = met._replace(
-            terms=met.terms.map(
-                larger, terms_of(signal.observation, jax.lax.stop_gradient(sizes), None)
-            )
-        )
+        predicted, (state, correction) = state, take_in(system, state, link, evidence)
+        seen = _seen(system, predicted, state, link, mean)
         details = Weighing(belief, expected, weights, verdicts.normal_scores(prior))
         state = state._replace(memory=state.memory and hypotheses.excess(weights))
-        return state, correction._replace(log_density=density, details=details, extremes=met)
+        return state, correction._replace(log_density=density, details=details, seen=seen)

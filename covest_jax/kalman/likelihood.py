@@ -34,7 +34,7 @@ from covest_jax.kalman import chandrasekhar, diffuse
 from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.filter import predict, step
 from covest_jax.kalman.forward import log_density, zero_filled
-from covest_jax.kalman.rounding import lost_in_likelihood
+from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.steps import KalmanStep, plus
 from covest_jax.kalman.system import Correction, State, System, breakdown_check, sample_check
 from covest_jax.linalg import SLOW_TURNS, Dense, Matrix, columns, scan, side_by_side, varies
@@ -115,12 +115,11 @@ def _forward(
     carry = start, _Sum(zero, zero, zero + 1)
     (last, found), (stored, terms) = scan(accumulate, carry, (system, samples, mask), unroll=unroll)
     value, mixing = found.total + jnp.log(found.product) / 2, None
-    extremes = cast(Extremes, last.extremes)
+    rounding = Rounding(system, cast(Extremes, last.extremes), len(jax.tree.leaves(terms)[0]))
     if system.unknowns:
-        precision, innovations = (term.array() for term in terms)
-        value, weights, extremes = diffuse.profiled(system, extremes, precision, innovations)
+        value, weights, rounding = diffuse.profiled(rounding, *(term.array() for term in terms))
         mixing = system.form(Dense(weights))
-    lost = lost_in_likelihood(system, extremes, len(jax.tree.leaves(terms)[0]))
+    lost = rounding.of_likelihood()
     return (value, last.covariance.sum(), last.mean.sum(), lost.array()), stored, mixing
 
 
@@ -177,7 +176,7 @@ def _likelihood(system: System, samples: Matrix, mask: Matrix | None) -> Outcome
 
     def by_vectors() -> Outcome:
         *found, extremes = chandrasekhar.log_likelihood(system, y, observed)
-        return *found, lost_in_likelihood(system, extremes, len(y)).array()  # type: ignore[return-value]
+        return *found, Rounding(system, extremes, len(y)).of_likelihood().array()  # type: ignore[return-value]
 
     return jax.lax.cond(
         any_under_vmap(~chandrasekhar.applies(system, observed)),

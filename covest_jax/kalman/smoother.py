@@ -9,15 +9,17 @@ back in time is
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from covest_jax.core.arrays import Values
+from covest_jax.kalman.extremes import larger
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gains import Gains
 from covest_jax.kalman.parallel import products_before
 from covest_jax.kalman.square_root import triangular
-from covest_jax.kalman.steps import Step
+from covest_jax.kalman.steps import Step, plus
 from covest_jax.kalman.windows import following_windows
 from covest_jax.linalg import Dense, Matrix, form_of, over_times, scan, side_by_side, take, where
 
@@ -27,8 +29,8 @@ class Moments(NamedTuple):
 
     mean: Matrix
     covariance: Matrix
-    #: The terms of GᵀΛG may cancel. They are up to this many times the filter's variance.
-    conditioning: Values = 0.0
+    #: The sizes of the terms that a smoother's variances are the difference of.
+    terms: Matrix | None = None
 
 
 class SmootherElement(NamedTuple):
@@ -102,18 +104,22 @@ def _earlier_information(step: Step, information: Matrix) -> Matrix:
     return (step.backward(step.backward(information).T) + step.information_matrix()).symmetric()
 
 
-def _conditioning(gains: Gains, information: Matrix) -> Values:
-    """`information` is the diagonal of Λ at each time."""
+def _conditioning(variances: Matrix | None, information: Matrix) -> Values:
+    """Find how many times the terms of GᵀΛG may exceed the filter's variance."""
+    return 0.0 if variances is None else variances.inner(information.diagonal().map(abs))
+
+
+def _terms(gains: Gains, conditioning: Values) -> Matrix | None:
     if gains.rounding is None or gains.is_factored:
-        return 0.0
-    return gains.rounding.variances.inner(information.map(abs)).max()
+        return gains.rounding and gains.rounding.terms
+    return plus(gains.covariance.diagonal().scaled(conditioning / 2), gains.rounding.terms)
 
 
 def _improved(filtered: Filtered, ahead: SmootherElement) -> Moments:
     gains, seen = filtered.gains, ahead.seen_by(filtered.gains.error_cross.T)
-    conditioning = _conditioning(gains, ahead.information_matrix.diagonal())
+    conditioning = _conditioning(gains.rounding and gains.rounding.variances, ahead[2])
     mean = filtered.mean + seen.information_vector
-    return Moments(mean, seen.left_of(gains.covariance), conditioning)
+    return Moments(mean, seen.left_of(gains.covariance), _terms(gains, jnp.max(conditioning)))
 
 
 def smooth(filtered: Filtered) -> Moments:
@@ -130,15 +136,25 @@ def smooth(filtered: Filtered) -> Moments:
         step, cross, mean, residual = inputs
         return step.backward(adjoint, residual), mean + cross.T @ adjoint
 
-    def for_covariance(information: Matrix, inputs: tuple[Step, Matrix]) -> PyTree:
-        step, cross = inputs
-        read = cross.T.sandwich(information), information.diagonal()
-        return _earlier_information(step, information), read
+    def for_covariance(carry: tuple[Matrix, Values], inputs: PyTree) -> PyTree:
+        (information, conditioning), (step, cross, variances) = carry, inputs
+        conditioning = larger(
+            conditioning, jax.lax.stop_gradient(_conditioning(variances, information))
+        )
+        return (_earlier_information(step, information), conditioning), cross.T.sandwich(
+            information
+        )
 
     inputs = gains.steps, gains.error_cross, filtered.mean, filtered.residuals
     _, mean = scan(for_mean, empty.information_vector, inputs, length, reverse=True)
-    _, read = scan(for_covariance, empty.information_matrix, inputs[:2], length, reverse=True)
-    return Moments(mean, gains.covariance - read[0], _conditioning(gains, read[1]))
+    start, variances = (
+        (empty.information_matrix, jnp.zeros(())),
+        gains.rounding and gains.rounding.variances,
+    )
+    (_, conditioning), learnt = scan(
+        for_covariance, start, (*inputs[:2], variances), length, reverse=True
+    )
+    return Moments(mean, gains.covariance - learnt, _terms(gains, conditioning))
 
 
 def _following(filtered: Filtered, count: Int[Array, ""]) -> SmootherElement:
@@ -165,7 +181,9 @@ def fixed_point(filtered: Filtered, index: Int[Array, ""], entries: int) -> Mome
     nothing = gains.form.zeros(*covariance.shape)
     start = type(empty)(cross.T, mean, nothing if gains.is_factored else nothing.symmetric())
     _, found = scan(extend, start, (later < filtered.length, *inputs), entries)
-    return Moments(found.information_vector, found.left_of(covariance), 1.0 - gains.is_factored)
+    return Moments(
+        found.information_vector, found.left_of(covariance), take(_terms(gains, 1.0), index)
+    )
 
 
 def error_covariances(filtered: Filtered, index: Int[Array, ""]) -> Float[Array, "N d d"]:

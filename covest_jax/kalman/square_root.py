@@ -20,10 +20,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import epsilon
-from covest_jax.kalman.extremes import Extremes, terms_of
+from covest_jax.kalman.extremes import Extremes, Seen, terms_of
 from covest_jax.kalman.steps import KalmanStep
 from covest_jax.kalman.system import System
-from covest_jax.linalg import Dense, Matrix, map_matrices, scan, semidefinite_root, where
+from covest_jax.linalg import Dense, Matrix, map_matrices, rowwise, scan, semidefinite_root, where
 from covest_jax.linalg.matrix import matmul
 
 
@@ -122,7 +122,7 @@ def _update(
 def factored_steps(
     system: System, observed: Bool[Array, "N m"]
 ) -> tuple[FactoredStep, Matrix, Matrix, Extremes]:
-    """Return the steps, each L, the predicted variances that may cancel, and the extremes."""
+    """Return the steps, each L, the terms of each output's variance, and the extremes."""
     start, prior = system.initial_state, _Root.of(system.initial_variance)
 
     def step(before: _Root, inputs: tuple[System, _Root, Array, Matrix]) -> PyTree:
@@ -138,17 +138,20 @@ def factored_steps(
         has_trace = (now.noise.diagonal().array() == 0).any()
         variances = variances.scaled(jnp.where(has_trace, epsilon() ** -0.5, 1))
         variances += before.lost + gained.lost
-        explained, none = H.sandwich(Dense(matmul(error, error.T))).diagonal(), seen.scaled(0.0)
-        met = Extremes.of(
-            terms_of(H, variances, None), explained, taken.precision, now.offset, none, none
-        )
-        return _Root(root, before.lost.scaled(0.0)), (taken, root, variances, met)
+        explained, none = Dense((matmul(H.array(), error) ** 2).sum(1)[:, None]), seen.scaled(0.0)
+        # A sample that repeats what is known has no w but its trace of noise.
+        gains = now.noise.diagonal().array() + now.process_noise.diagonal().sum() > 0
+        precisions = taken.precision * Dense(gains), explained * taken.precision
+        sample = Seen(terms_of(H, variances, None), *precisions, now.offset, none, none)
+        terms, spread = terms_of(now.output, variances, None), now.output @ root
+        met = Extremes.of(sample, terms, rowwise(spread, spread.T), now.mean, now.mean.scaled(0.0))
+        return _Root(root, before.lost.scaled(0.0)), (taken, root, terms, met)
 
     each = system._replace(resumed=None, unknowns=None, drive=None)
     first = (jnp.arange(len(observed)) == 0) & jnp.asarray(start.is_first)
     inputs = each, _Root.of(system.process_noise), first, Dense(1.0 * observed[..., None])
-    *found, met = scan(step, _Root.of(start.covariance), inputs)[1]
-    steps, roots, variances = map_matrices(system.form, found)
+    found = scan(step, _Root.of(start.covariance), inputs)[1]
+    steps, roots, terms, met = map_matrices(system.form, found)
     # The system's own matrices take the place of the loop's copies, which are then never stored.
     own = {name: getattr(system, name) for name in ("transition", "offset", "drive")}
-    return steps._replace(kalman=steps.kalman._replace(**own)), roots, variances, met.over_times()
+    return steps._replace(kalman=steps.kalman._replace(**own)), roots, terms, met.over_times()

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check, Status
-from covest_jax.kalman.extremes import Extremes
+from covest_jax.kalman.extremes import Extremes, Seen
 from covest_jax.kalman.steps import Step
 from covest_jax.linalg import Form, Matrix, form_of
 
@@ -60,7 +60,7 @@ class Correction(NamedTuple):
     #: An update rule also gives the sample's log-density, and whatever else it found.
     log_density: Values | None = None
     details: PyTree = None
-    extremes: Extremes | None = None
+    seen: Seen | None = None  # The guard reads this.
 
 
 class UpdateRule(Protocol):
@@ -108,7 +108,7 @@ class System(NamedTuple):
         form, size = self.form, self.size
         fresh = State(form.zeros(size, 1), form.zeros(size, size), jnp.asarray(True))
         mean, covariance, is_first, memory, _ = self.resumed or fresh
-        nothing = Extremes.none(form, self.noise.shape[0])
+        nothing = Extremes.none(form, self.noise.shape[0], self.output.shape[0])
         return State(form(mean), form(covariance).symmetric(), is_first, memory, nothing)
 
 

@@ -17,6 +17,7 @@ from covest_jax.linalg.building import (
     form_of,
     kron,
     row_kron,
+    rowwise,
     selection,
     side_by_side,
 )

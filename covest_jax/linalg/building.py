@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from covest_jax.core.arrays import Values, float_type
-from covest_jax.linalg.matrix import Dense, Entry, Matrix, Unrolled, multiplied
+from covest_jax.linalg.matrix import Dense, Entry, Matrix, Unrolled, multiplied, total
 from covest_jax.linalg.structured import BlockDiagonal
 
 # Unrolled arithmetic runs fastest, but its gradient takes seconds to compile past this.
@@ -85,6 +85,14 @@ def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
     return Dense(
         jnp.concatenate([jnp.broadcast_to(a, (*leading, a.shape[-1])) for a in arrays], -1)
     )
+
+
+def rowwise(a: Matrix, b: Matrix) -> Matrix:
+    """The diagonal of `a @ b` as a column, without the rest of that product."""
+    product = a * b.T
+    if isinstance(product, Unrolled):
+        return Unrolled([[total(row)] for row in product.rows])
+    return Dense(product.array().sum(-1, keepdims=True))
 
 
 def kron(a: Matrix, b: Matrix) -> Matrix:

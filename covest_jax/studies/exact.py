@@ -24,7 +24,7 @@ from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count
 from covest_jax.kalman.extremes import terms_of
 from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.rounding import Rounding
+from covest_jax.kalman.rounding import Rounding, shrinking_of
 from covest_jax.kalman.steps import Step
 from covest_jax.kalman.windows import following_windows
 from covest_jax.kernels.base import diffuse_names, stationarity_checks
@@ -214,7 +214,7 @@ def exact_errors(
     errors, terms = _errors(gains, truths, verb, received, len(y))
     if isinstance(verb, verbs.Predict):
         errors, terms = take((errors, terms), verb.rows(len(y)))
-    lost = cast(Rounding, gains.rounding).of_errors(errors.diagonal(), terms, len(y)).array()
+    lost = cast(Rounding, gains.rounding).of_errors(shrinking_of(terms, errors.diagonal())).array()
     if target is not None:
         errors = Dense(target_matrix(target, truth.outputs)).sandwich(errors)
     shape = target_shape(target, truth.signal.shape)
