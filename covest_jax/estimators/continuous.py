@@ -72,7 +72,9 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     explained = terms_of(first.observation, Dense(after[:, : first.size]), None)
     precision = (explained + first.noise.diagonal()).map(jnp.reciprocal)
     none = explained.scaled(0.0)
-    seen = Seen(explained, precision, explained * precision, none, none, none)
+    seen = Seen(
+        none.map(jnp.ones_like), explained, precision, explained * precision, none, none, none
+    )
     each = Extremes.of(seen, terms, gains.covariance.diagonal(), gains.mean, terms.scaled(0.0))
     each = map_matrices(
         lambda own: Dense(jnp.broadcast_to(own.array(), (len(after), *own.shape))), each

@@ -57,7 +57,8 @@ def log_likelihood(
     centred = jnp.where(observed, y - system.offset.sum(), 0)
     (both, _, w, _), (variances, innovations) = scan(advance, start, centred)
     explained, precision = variances - system.noise.sum(), observed / variances
-    each = explained, precision, explained * precision, system.offset.sum(), centred, innovations
+    parts = system.offset.sum(), centred, innovations
+    each = 1.0, explained, precision, explained * precision, *parts
     seen = Seen._make(Dense(jnp.reshape(own, (-1, 1, 1))) for own in each)
     extremes = Extremes.of(seen, seen.terms, seen.terms, seen.offset, seen.swing).over_times()
     return channel_log_densities(precision, innovations).sum(), w, both[:, 0].sum(), extremes

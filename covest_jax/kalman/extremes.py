@@ -38,7 +38,7 @@ def terms_of(rows: Matrix, variances: Matrix, cross: Matrix | None) -> Matrix:
 
 def reciprocal_of(variances: Matrix) -> Matrix:
     """A value that is known exactly has no deviation to judge it by, and gets 0."""
-    return variances.map(lambda own: jnp.where(own > 0, 1 / own, 0))
+    return variances.map(lambda own: jnp.where(own > 0, jnp.reciprocal(1.0 * own), 0))
 
 
 class Sizes(NamedTuple):
@@ -68,6 +68,7 @@ class Fit(NamedTuple):
 class Seen(NamedTuple):
     """What an update tells of its sample. Each field is a column with an entry for each channel."""
 
+    weight: Matrix  # This is the sum of the squares in its row of H.
     terms: Matrix  # These are the terms of the predicted variance of the sample's signal.
     precision: Matrix  # This is 1/w.
     share: Matrix  # This is the part of w that the signal makes up.
@@ -79,6 +80,7 @@ class Seen(NamedTuple):
 class Extremes(NamedTuple):
     """The largest values so far, as columns with an entry for each channel or each output."""
 
+    #: These two are for rows of H of length 1, so that they compare from time to time.
     terms: Matrix
     precision: Matrix
     offset: Matrix  # This is the square of each channel's offset, over w.
@@ -101,12 +103,13 @@ class Extremes(NamedTuple):
         given = jax.lax.stop_gradient((seen, terms, variances, centre, swing))
         seen, terms, variances, centre, swing = given
         sampled = seen.terms.map(lambda own, d: jnp.where(d != 0, own, 0), seen.precision)
+        channels = sampled * reciprocal_of(seen.weight), seen.precision * seen.weight
         sureness = reciprocal_of(variances)
         # A variance that has cancelled to nothing has lost all its digits.
         shrinking = terms.map(lambda own, v: jnp.where(own > 0, own / larger(0, v), 0), variances)
         sizes = Sizes.of((seen.swing, seen.innovation, swing), seen.precision, sureness)
         offset, centre = seen.offset * seen.offset * seen.precision, centre * centre * sureness
-        return Extremes(sampled, seen.precision, offset, shrinking, centre, sizes, seen.share)
+        return Extremes(*channels, offset, shrinking, centre, sizes, seen.share)
 
     def then(self, later: "Extremes") -> "Extremes":
         return largest(self, later)._replace(renewal=self.renewal + later.renewal)

@@ -86,7 +86,7 @@ def seen_by(
     gained = system.process_noise.diagonal().sum()
     precision = precision.map(lambda own, R: jnp.where(R + gained > 0, own, 0), noise)
     parts = map(_first_column, (system.offset, H @ mean, innovation))
-    return Seen(terms, precision, share, *parts)
+    return Seen(rowwise(H, H.T), terms, precision, share, *parts)
 
 
 def step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Output]:

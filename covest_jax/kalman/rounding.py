@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
 from covest_jax.kalman.extremes import Extremes, Fit
 from covest_jax.kalman.system import System
-from covest_jax.linalg import Matrix, take, whiten
+from covest_jax.linalg import Matrix, rowwise, take, whiten
 
 #: A result is refused if its error may exceed this.
 MOST_LOST = 0.01
@@ -78,7 +78,8 @@ class Rounding(NamedTuple):
 
     def _by_shrinking(self, factor: Values) -> Values:
         """Find the error of a variance that shrank by this factor. A root loses half as much."""
-        return 2 * epsilon() * (jnp.sqrt(factor) if self.system.care.factored else factor)
+        roundings = 2 if self.system.form.unrolled else 4  # A larger state has longer sums.
+        return roundings * epsilon() * (jnp.sqrt(factor) if self.system.care.factored else factor)
 
     @property
     def _in_gains(self) -> Values:
@@ -90,8 +91,10 @@ class Rounding(NamedTuple):
         if float_type() == jnp.float64:
             return False
         terms = self.extremes.terms.array()
-        variances = terms + self.system.noise.diagonal().array().reshape(-1, *terms.shape).max(0)
-        return ~((variances > _SMALLEST_VARIANCE) & (variances < _LARGEST_VARIANCE)).all()
+        noise = self.system.noise.diagonal().array().reshape(-1, *terms.shape).max(0)
+        both = jnp.stack([terms, noise])
+        is_inside = (both > _SMALLEST_VARIANCE) & (both < _LARGEST_VARIANCE) | (both == 0)
+        return ~(is_inside & (terms + noise > 0)).all()
 
     @property
     def lacks_noise(self) -> Bool[Array, ""]:
@@ -101,10 +104,10 @@ class Rounding(NamedTuple):
         so for it a noise far below every innovation counts as none.
         """
         noise = jax.lax.stop_gradient(self.system.noise)
-        least = epsilon() ** 0.75 * self.system.care.factored
-        lacks = ((noise.diagonal() * self.extremes.precision).array() < least) | (
-            noise.diagonal().array() == 0
-        )
+        lacks = noise.diagonal().array() == 0
+        if self.system.care.factored:
+            H, scaled = self.system.observation, noise.diagonal() * self.extremes.precision
+            lacks |= scaled.array() < epsilon() ** 0.75 * rowwise(H, H.T).array()
         if noise.shape[0] == 1:
             return lacks.any()
         shrinking = (whiten(take(noise, 0))[1] * take(noise, 0).diagonal()).array()
@@ -124,7 +127,7 @@ class Rounding(NamedTuple):
         """
         system, fit = self.system, self.extremes.fit or Fit()
         square = _most(self.extremes.sizes.surprise)
-        variances = (0.1 + 10 * square / (square + 1000)) * self._in_gains
+        variances = (0.15 + 10 * square / (square + 1000)) * self._in_gains
         means = self._in_samples() / (1 + jnp.sqrt(square) / 20)
         if system.care.strict:
             # A fit takes differences of the likelihood. It must also end where the smoother works.

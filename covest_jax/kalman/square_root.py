@@ -142,7 +142,9 @@ def factored_steps(
         # A sample that repeats what is known has no w but its trace of noise.
         gains = now.noise.diagonal().array() + now.process_noise.diagonal().sum() > 0
         precisions = taken.precision * Dense(gains), explained * taken.precision
-        sample = Seen(terms_of(H, variances, None), *precisions, now.offset, none, none)
+        sample = Seen(
+            rowwise(H, H.T), terms_of(H, variances, None), *precisions, now.offset, none, none
+        )
         terms, spread = terms_of(now.output, variances, None), now.output @ root
         met = Extremes.of(sample, terms, rowwise(spread, spread.T), now.mean, now.mean.scaled(0.0))
         return _Root(root, before.lost.scaled(0.0)), (taken, root, terms, met)

@@ -29,8 +29,12 @@ def test_the_library_loads_no_application_and_leaves_the_precision_alone():
 @pytest.mark.parametrize(
     ("before", "keep", "after"),
     [
-        ("--a=1", "0", f"--a=1 --xla_backend_extra_options={OPTION}=65536"),
-        ("--xla_backend_extra_options=b=2", "0", f"--xla_backend_extra_options={OPTION}=65536,b=2"),
+        ("--a=1", "0", f"--a=1 --xla_backend_extra_options={OPTION}=131072"),
+        (
+            "--xla_backend_extra_options=b=2",
+            "0",
+            f"--xla_backend_extra_options={OPTION}=131072,b=2",
+        ),
         (f"--xla_backend_extra_options={OPTION}=1", "0", f"--xla_backend_extra_options={OPTION}=1"),
         ("--a=1", "1", "--a=1"),
     ],

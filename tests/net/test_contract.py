@@ -85,7 +85,8 @@ def bad_calls(estimator, y, t):
     if not estimator.transform:  # No float holds the detail of these samples, nor of their mean.
         far = eqx.tree_at(lambda e: e.model.mean, estimator, np.asarray(1e17))
         far = eqx.tree_at(lambda e: e.model.p, far, np.asarray(1.0))
-        yield far, y + 1e17, t, "so far from 0"
+        H = estimator.model.observation
+        yield far, y + 1e17 * (1 if H is None or callable(H) else H.sum(1)), t, "so far from 0"
 
 
 def cases():
@@ -123,13 +124,14 @@ def test_every_estimator_has_joined():
 
 
 LARGE = cj.Discrete(model_of(k.Matern52(1.0, 9.0) + k.SHO(0.5, 7.0, 3.0), mean=1.0))
+TWO_CHANNELS = cj.Discrete(model_of(LARGE.model.signal, observation=[[1.0], [0.5]]))
 #: Each constant or test that picks a route, with a value that picks the other, and a case.
 THRESHOLDS = {
     "padding": (calls, "_may_pad", lambda *_: False, ESTIMATORS["Discrete"], "predict"),
     "unrolled": (building, "LARGEST_UNROLLED", 0, ESTIMATORS["tracker"], "smooth"),
     "unrolled, fused": (building, "LARGEST_UNROLLED", 0, ESTIMATORS["diffuse"], "log_likelihood"),
     "unrolled, mixture": (building, "LARGEST_UNROLLED", 0, ESTIMATORS["Detector"], "smooth"),
-    "whitening": (factor, "LARGEST_UNROLLED", 1, ESTIMATORS["tracker"], "filter"),
+    "whitening": (factor, "LARGEST_UNROLLED", 1, TWO_CHANNELS, "filter"),
     "inverse": (factor, "_LARGEST_ELIMINATED", 0, cj.Continuous(LARGE.model), "filter"),
     "products": (matrix, "_LARGEST_FUSED_PRODUCT", 0, LARGE, "smooth"),
     "steady state": (steady_state, "may_pay", lambda *_: False, LARGE, "smooth"),
