@@ -309,7 +309,7 @@ def pairs_of(verb, N, lag=None, index=None, at=None, inputs=None):
 
 
 def assert_close(actual, expected, tolerance=1e-8):
-    """Within `tolerance` of the largest expected value."""
+    """Within `tolerance` of the largest expected value, which hides errors in small ones."""
     expected = np.asarray(expected)
     assert np.shape(actual) == expected.shape
     assert np.abs(np.asarray(actual) - expected).max() <= tolerance * np.abs(expected).max()
@@ -341,6 +341,10 @@ def assert_matches(estimator, y, t, verb, tolerance=1e-8, **options):
     if verb == "log_likelihood":
         return assert_close(actual, dense.log_likelihood(y), tolerance)
     mean, error = dense.estimates(y, pairs_of(verb, len(t), **options))
+    variance = np.einsum("kii->ki", error).reshape(actual.variance.shape)
+    if variance.min() > 1e-9 * variance.max():  # Below that, the dense solve has lost its digits.
+        expected = mean.reshape(variance.shape), variance
+        assert_within_deviations(actual, *expected, max(1e-4, 100 * tolerance))
     if estimator.model.signal.shape:
         assert_close(actual.mean, mean, tolerance)
         assert_close(actual.covariance, error, tolerance)

@@ -21,6 +21,7 @@ def air():
     return cj.auto_fit(AIR[:120])
 
 
+@pytest.mark.slow
 def test_a_growing_season_is_forecast_on_the_calendar(air):
     forecast = air.forecast(24)
     assert air.estimator.transform == "log"
@@ -34,6 +35,7 @@ def test_a_growing_season_is_forecast_on_the_calendar(air):
     assert_close(same.std, forecast.std)
 
 
+@pytest.mark.slow
 def test_the_summary_begins_in_plain_words(air):
     first, trend, season = air.summary().splitlines()[:3]
     assert first.startswith("Found in the logarithm of 120 samples")
@@ -42,6 +44,7 @@ def test_the_summary_begins_in_plain_words(air):
     assert float(trend.split("%")[0]) + float(season.split("%")[0]) > 97
 
 
+@pytest.mark.slow
 def test_the_result_is_an_ordinary_model(air, tmp_path):
     y, t = AIR[:120], MONTHS[:120]
     cj.save(tmp_path / "model.json", air.estimator)
@@ -66,6 +69,7 @@ def test_the_result_is_an_ordinary_model(air, tmp_path):
         (1, MONTHS[:120].to_period(), None),
     ],
 )
+@pytest.mark.slow
 def test_units_and_the_origin_of_time_change_nothing(air, unit, t, period):
     found = cj.auto_fit(unit * AIR[:120].to_numpy(), t, periods=period).forecast(12)
     rounded = period == 1
@@ -94,6 +98,7 @@ def test_many_series_and_a_bad_one(air):
     ],
     ids=["constant", "zeros", "eight", "ramp", "line", "wild", "wild last"],
 )
+@pytest.mark.slow
 def test_odd_series_get_sensible_forecasts(y, expected, tolerance):
     result = cj.auto_fit(y)
     forecast = result.forecast(6)
@@ -118,6 +123,7 @@ def test_a_light_curve_sampled_more_slowly_than_it_varies():
     assert abs(result.forecast(at=t[120:]).mean - star[120:]).max() < 0.12
 
 
+@pytest.mark.slow
 def test_weekdays_with_gaps_and_a_regressor():
     days = pd.bdate_range("2024-01-01", periods=125)
     X = pd.DataFrame({"promotion": 1.0 * (NOISE[200:325] > 1)}, days)

@@ -77,6 +77,7 @@ def test_the_blocked_filter_with_channels_and_every_option(signal, channels):
 
 
 @pytest.mark.parametrize("signal", ["exponential", "factors"])
+@pytest.mark.slow
 def test_gains_of_their_own_with_channels_and_every_option(signal):
     model, y = every_option(KERNELS[signal])
     trials = np.stack([y, y[::-1]])

@@ -60,6 +60,7 @@ def test_a_failure_is_one_line(covest, monthly, arguments, message):
     assert Path(monthly).read_bytes() == before
 
 
+@pytest.mark.slow
 def test_demo(covest):
     code, output, _ = covest("demo")
     assert code == 0
@@ -98,6 +99,7 @@ def test_yearly_forecasts_keep_to_the_calendar(covest):
     assert pd.read_csv(io.StringIO(output)).time.tolist()[-2:] == ["2024-01-01", "2025-01-01"]
 
 
+@pytest.mark.slow
 def test_regressors_and_components(covest):
     rng, t = np.random.default_rng(0), np.arange(132)
     price = rng.normal(size=132)
@@ -142,6 +144,7 @@ def test_the_plotted_band_widens_over_absent_rows(covest, monkeypatch):
     assert widths.max() > 5 * widths.median()
 
 
+@pytest.mark.slow
 def test_a_criterion_chooses_among_simple_kernels(covest, monthly):
     code, output, _ = covest("fit", monthly, "--c", "aic")
     assert code == 0

@@ -26,6 +26,7 @@ def filter_and_smoother(filter_rates, start, smoother_rates, at_point, y=Y):
     return filtered, [begun, *over_held(both, begun, y, STEP, INDEX + 1)]
 
 
+@pytest.mark.slow
 def test_1988_filter_smoother_impulse_response_and_error_covariance():
     def factors(T):
         return 10 * np.exp(-5 * T), np.exp(5 * T), 10.0, T
@@ -214,6 +215,7 @@ def _covariance_98(lag):
         (_theorems_5_and_6, False, False),
     ],
 )
+@pytest.mark.slow
 def test_1998(theorems, optimal, from_covariance):
     _, smoothed = filter_and_smoother(*theorems(optimal), np.stack([Y, ARTIFICIAL], -1))
     signal = k.realize(_covariance_98) if from_covariance else SIGNAL98

@@ -51,6 +51,7 @@ SIGNAL, COLORED = (
 )
 
 
+@pytest.mark.slow
 def test_a_correlation_from_covariances_alone_equals_that_of_the_states():
     t, y = np.linspace(0.1, 2, 20), np.sin(np.arange(20.0))
     by_state = cj.Model(

@@ -31,7 +31,7 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-@pytest.mark.slow("h-infinity")
+@pytest.mark.slow
 def test_the_filter_and_its_gradient_lower_for_cuda(name):
     y = np.ones((6, 5) if "field" in name else 6)
     both = jax.jit(jax.value_and_grad(lambda x, y: ESTIMATORS[name](x).filter(y).mean.sum()))

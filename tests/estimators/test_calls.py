@@ -48,6 +48,7 @@ def lattice(step):
 
 
 @pytest.mark.parametrize(("case", "first", "second"), [(walk, 3.0, 2460000.5), (lattice, 2, 0.1)])
+@pytest.mark.slow
 def test_a_new_origin_or_step_compiles_nothing(case, first, second, caplog):
     def run(setting):
         estimator, t = case(setting)

@@ -45,6 +45,7 @@ def test_stiff_problems_match_lsoda(intensity):
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth", "fixed_lag", "fixed_point", "predict"])
+@pytest.mark.slow
 def test_converges_to_the_dense_solve_at_first_order(verb):
     signal = (
         k.Mixture([k.Exponential(2.0, 0.5)], [[1.0], [-0.5]])
@@ -110,6 +111,7 @@ def test_the_gradient_is_right_on_steps_long_after_the_solution_has_settled():
             assert_close(slope(rate, step), 1 + rate / np.sqrt(2), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_1994_reference_figures():
     grid, model = cj.Grid(0.001, 600), model94()
     for method, expected in {"optimal": (6.8394, 6.1186), "theorem2": (7.3185, 6.6643)}.items():
@@ -134,6 +136,7 @@ def test_error_covariance_keeps_the_1988_bound_and_nears_the_dense_solve():
     assert 0 < found[20] < 10
 
 
+@pytest.mark.slow
 def test_correlated_noise_equals_the_joint_state_space_model():
     rho, t = 0.6, cj.Grid(0.1, 12).times
     noise = cj.Correlated(k.Exponential(variance=0.5, scale=1.0), correlation=rho)
@@ -161,6 +164,7 @@ def test_noise_correlated_from_an_origin_has_its_closed_form():
     assert_close(cj.Discrete(model).filter([1.0], [0.3]).mean, [expected])
 
 
+@pytest.mark.slow
 def test_the_public_terms_reproduce_the_estimator():
     grid, y = cj.Grid(0.01, 40), np.ones(40)
     estimator = cj.Continuous(model94(), dropout_noise=False)

@@ -18,6 +18,7 @@ MODEL = cj.Model(k.Matern32(variance=1.0, scale=25.0), cj.White(0.01), p=0.75)
 
 
 @pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.slow
 def test_it_is_the_linear_estimator_when_each_u_is_known(verb):
     model, y = every_option(FACTORS if verb == "smooth" else k.Exponential())
     model = dataclasses.replace(model, p=1.0 * (np.arange(14) != 2))
@@ -97,7 +98,7 @@ def test_its_exact_error_is_refused():
         ({"p": 0.8, "persistence": 0.5, "outliers": cj.Outliers(0.1, 9.0)}, 6),
     ],
 )
-@pytest.mark.slow("options2-6", "options1-10")
+@pytest.mark.slow
 def test_its_smoother_is_nearly_as_good_as_enumeration(options, length):
     model = cj.Model(k.Matern32(scale=5.0), cj.White(0.05), **options)
     trial = cj.simulate(model, cj.Grid(1.0, length), key=jax.random.key(4), trials=500)
@@ -116,6 +117,7 @@ def test_its_smoother_is_nearly_as_good_as_enumeration(options, length):
     oracle.assert_close(found.presence, estimates[0].presence)
 
 
+@pytest.mark.slow
 def test_probabilities_are_given_the_samples_that_the_verb_uses():
     model = dataclasses.replace(MODEL, persistence=0.6, outliers=cj.Outliers(0.1, 4.0))
     y, detector = (
@@ -134,6 +136,7 @@ def test_probabilities_are_given_the_samples_that_the_verb_uses():
         )
 
 
+@pytest.mark.slow
 def test_a_blind_fit_smooths_outliers_nearly_as_well_as_knowing_them():
     truth = cj.Model(k.Matern32(2.0, 12.0), cj.White(0.1), outliers=cj.Outliers(0.05, 50.0))
     trial = cj.simulate(truth, cj.Grid(1.0, 4000), key=jax.random.key(6))

@@ -79,6 +79,7 @@ def test_two_million_steps_end_on_the_algebraic_riccati_solution():
 
 
 @pytest.mark.parametrize("signal", [k.Matern52(scale=0.3), k.Wiener(origin=1.7e9 - 0.25)])
+@pytest.mark.slow
 def test_float32_keeps_the_differences_of_large_times(signal):
     t = 1.7e9 + 0.01 * np.arange(500)
     y = np.sin(np.arange(500) / 20) + 0.1 * np.random.default_rng(0).normal(size=500)
@@ -95,6 +96,7 @@ def test_float32_keeps_the_differences_of_large_times(signal):
         assert_close(single.variance, double.variance, 1e-3)
 
 
+@pytest.mark.slow
 def test_impulse_response_and_error_covariance():
     model, t = every_option(KERNELS["vector factors"])[0], uneven_times()
     dense, estimator = Dense(model, t), cj.Discrete(model)

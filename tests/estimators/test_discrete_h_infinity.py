@@ -38,7 +38,7 @@ def largest_gain(estimator, target):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow("factors")
+@pytest.mark.slow
 def test_the_bound_holds_and_is_tight_at_the_smallest_gamma(case):
     model, target = CASES[case]
     y = np.zeros((len(T), *model.sample_shape))
@@ -62,6 +62,7 @@ def test_the_bound_holds_and_is_tight_at_the_smallest_gamma(case):
 
 
 @pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.slow
 def test_at_infinite_gamma_it_is_least_squares(verb):
     model, y = every_option(k.Exponential())
     oracle.assert_matches(
@@ -79,6 +80,7 @@ def test_its_smoother_solves_the_indefinite_problem():
         oracle.assert_close(found.variance, np.diag(error))
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     def build(point):
         return cj.DiscreteHInfinity(cj.Model(k.Exponential(1.0, point[0]), cj.White(0.3)), point[1])

@@ -28,6 +28,7 @@ T = cj.Grid(1.0, 40)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_it_matches_dynamax():
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_smoother
 
@@ -44,6 +45,7 @@ def test_it_matches_dynamax():
     ("verb", "options"),
     [("smooth", {}), ("innovations", {}), ("predict", VERBS["predict"] | {"noise": True})],
 )
+@pytest.mark.slow
 def test_a_linear_function_gives_the_linear_estimator(verb, options):
     model = cj.Model(
         FACTORS, cj.White(0.2), k.Exponential(0.3), mean=1.5, outliers=cj.Outliers(0.1, 1.0)

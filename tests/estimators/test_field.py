@@ -43,6 +43,7 @@ def at_targets(model, kernel_at, y, verb, **options):
         ("predict", "point", 1.5),
     ],
 )
+@pytest.mark.slow
 def test_the_split_path_against_the_dense_solve(verb, dropout, mean):
     model = cj.Model(separable(POINTS), cj.White(0.2), p=0.8, mean=mean, dropout=dropout)
     field = cj.Field(model, TARGETS, split=True)
@@ -69,6 +70,7 @@ def test_the_general_path_against_the_dense_solve(dropout):
     assert_close(found.covariance, error)
 
 
+@pytest.mark.slow
 def test_the_2001_recursion_and_impulse_response():
     p, R, point, eta, z = 0.8, 0.2, 3, 0.3, np.random.default_rng(1).normal(size=(8, 3))
     among = np.exp(-abs(POINTS[:, None] - POINTS))

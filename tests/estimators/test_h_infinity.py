@@ -48,6 +48,7 @@ def scalar(gamma, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"solver": diffrax.Euler(), "stepsize_controller": diffrax.ConstantStepSize()}]
 )
+@pytest.mark.slow
 def test_an_escape_is_named_with_its_time(options):
     # dD/dt = 1 + (γ⁻² - 1) D² is a tangent, whose pole is at π / (2 sqrt(γ⁻² - 1)).
     with pytest.raises(ValueError, match=r"gamma = 0.5 is too small.* t = 0.9068\d"):
@@ -76,6 +77,7 @@ def test_infinite_gamma_is_least_squares_and_a_matrix_target_is_honoured():
     )
 
 
+@pytest.mark.slow
 def test_the_worst_disturbance_stays_under_the_bound():
     step, gamma, told = 0.002, 0.27, 0.09
     grid = cj.Grid(step, 1000)
@@ -119,7 +121,7 @@ Y, T = (
 
 
 @pytest.mark.parametrize(("verb", "options"), [("filter", {}), ("predict", {"at": T + 0.13})])
-@pytest.mark.slow("predict-options1")
+@pytest.mark.slow
 def test_jit_vmap_and_grad(verb, options):
     points = np.array([[0.8, 0.2, p, 1.5] for p in (0.6, 0.0, 1.0)])
     assert_transformations(build, points, verb, Y, T, [np.inf, np.inf, 1, np.inf], 1e-4, **options)

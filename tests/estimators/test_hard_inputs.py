@@ -31,7 +31,7 @@ def test_noise_free_samples_that_contradict_each_other_are_refused():
 
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("name", ["matern52", "overdamped", "state space"])
-@pytest.mark.slow("matern52-True", "overdamped-True", "state space-True")
+@pytest.mark.slow
 def test_huge_gaps_and_tiny_steps(name, double):
     t = np.concatenate([1e-9 * np.arange(7), 1e9 + np.arange(7)])
     kernel, estimates = KERNELS[name], {}

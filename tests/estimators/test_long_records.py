@@ -20,6 +20,7 @@ def value_and_gradient(loss):
 
 
 @pytest.mark.parametrize("t", [cj.Grid(0.3, 31), np.cumsum(RNG.uniform(size=31))], ids=type)
+@pytest.mark.slow
 def test_the_likelihood_in_segments_equals_the_fused_one(t, monkeypatch):
     y = np.where(np.arange(31) % 7 == 3, np.nan, np.sin(np.arange(31)))
 

@@ -75,15 +75,6 @@ def standardized(kind, name, unit, mean, origin):
     return np.asarray(found.mean, float) / unit - mean, np.asarray(found.variance, float) / unit**2
 
 
-@pytest.mark.slow(
-    "HInfinity-one",
-    "Discrete-equations",
-    "Discrete-levels",
-    "Discrete-mixture",
-    "Discrete-waves",
-    "Discrete-damped",
-    "Continuous-one",
-)
 @pytest.mark.parametrize(("kind", "name"), CASES)
 @settings(max_examples=6, derandomize=True, deadline=None, database=None)
 @given(
@@ -95,6 +86,7 @@ def standardized(kind, name, unit, mean, origin):
 @example(-12, 0.0, 0.0)
 @example(13, 0.0, 0.0)
 @example(0, 1e7, 1.7e9)
+@pytest.mark.slow
 def test_units_mean_and_origin(kind, name, exponent, mean, origin):
     expected = standardized(kind, name, 1.0, 0.0, 0.0)
     for is_wide, tolerance in (True, 1e-6), (False, 2e-3):
@@ -136,6 +128,7 @@ def exact_integrated_wiener(t, y, noise):
 
 @pytest.mark.parametrize("origin", [19_723.0, 2_460_000.0, 1.7e9])
 @pytest.mark.parametrize("is_wide", [True, False])
+@pytest.mark.slow
 def test_a_walk_that_began_long_ago(origin, is_wide):
     estimator = cj.Discrete(cj.Model(k.IntegratedWiener(), cj.White(0.01)))
     with jax.enable_x64(is_wide):
@@ -156,6 +149,7 @@ def test_such_a_walk_is_fitted_or_refused_by_name():
         cj.Detector(model).smooth(Y, T + 2.46e6)
 
 
+@pytest.mark.slow
 def test_a_stiff_continuous_model_keeps_its_digits_in_float32():
     estimator = cj.Continuous(
         cj.Model(k.Realization([[-1.0]], [1.0], [1.0]), cj.White(intensity=1e-9))
@@ -202,9 +196,7 @@ def default_products(function, *arguments):
 
 
 @pytest.mark.parametrize(("kind", "name"), CASES)
-@pytest.mark.slow(
-    "Discrete-matern", "Discrete-waves", "Discrete-walks", "Discrete-levels", "Discrete-damped"
-)
+@pytest.mark.slow
 def test_no_product_runs_at_a_gpus_default_precision(kind, name):
     def total(v):
         signal = every_kernel(v, 0.0)[name]

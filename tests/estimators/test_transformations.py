@@ -12,7 +12,7 @@ from tests.transformations import assert_transformations
 
 
 @pytest.mark.parametrize("verb", VERBS)
-@pytest.mark.slow("fixed_lag", "fixed_point")
+@pytest.mark.slow
 def test_jit_vmap_and_grad_at_repeated_times_nan_and_both_ends_of_p(verb):
     points = np.array([[1.3, 0.8, 0.2, p, 0.4] for p in (0.6, 0.0, 1.0)])
     upper = [np.inf, np.inf, np.inf, 1, np.inf]

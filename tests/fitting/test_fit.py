@@ -64,6 +64,7 @@ def test_mse_learns_scale_and_p():
 
 
 @pytest.mark.parametrize("loss", ["mse", "holdout"])
+@pytest.mark.slow
 def test_squared_errors_pin_the_common_scale(trial, loss):
     options = {"truth": trial.signal, "verb": "smooth"} if loss == "mse" else {"loss": loss}
     result = cj.fit(matern(100.0, 0.02), trial.observed, GRID, **options)

@@ -20,6 +20,7 @@ Y = np.asarray(cj.simulate(matern().model, GRID, key=jax.random.key(0)).observed
     ],
     ids=["constant", "zero", "stretches", "one known"],
 )
+@pytest.mark.slow
 def test_degenerate_series_are_reproduced_with_a_remark(y):
     result = cj.fit(matern(), y, GRID)
     found, known = result.estimator.smooth(y, GRID), ~np.isnan(y)

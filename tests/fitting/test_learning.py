@@ -52,6 +52,7 @@ def test_95_percent_intervals_cover_about_95_percent():
         ) == pytest.approx(0.95, abs=0.04)
 
 
+@pytest.mark.slow
 def test_series_of_different_lengths_share_one_kernel():
     rng = np.random.default_rng(0)
     times = [np.sort(rng.uniform(0, 40, length)) for length in (130, 200, 130)]
@@ -68,6 +69,7 @@ def test_series_of_different_lengths_share_one_kernel():
 
 
 @pytest.mark.parametrize(("loss", "tolerance"), [("expected_mse", 1e-3), ("mse", 0.1)])
+@pytest.mark.slow
 def test_a_true_model_is_the_best_filter_for_itself(loss, tolerance):
     true = cj.Model(k.Exponential(1.0, 2.0), cj.White(0.1), p=0.7)
     start = cj.Discrete(cj.Model(k.Exponential(1.0, 0.5), cj.White(0.1), p=0.95))

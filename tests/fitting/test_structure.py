@@ -39,6 +39,7 @@ def seat_belts():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.slow
 def test_harvey_and_durbins_seat_belt_model_against_statsmodels(seat_belts, tmp_path):
     y, X = seat_belts
     signal = k.LocalLevel() + k.Seasonal(12, intensity=1e-4) + k.Regression(X)
@@ -61,6 +62,7 @@ def test_harvey_and_durbins_seat_belt_model_against_statsmodels(seat_belts, tmp_
     assert len(cj.plots.spectrum(result).lines) == 2
 
 
+@pytest.mark.slow
 def test_collinear_regressors_are_named():
     X = pd.DataFrame({"dam": np.arange(100) > 27, "rain": np.sin(NILE), "mm": 25 * np.sin(NILE)})
     result = cj.fit(cj.Discrete(cj.Model(k.LocalLevel() + k.Regression(X), cj.White(1.0))), NILE)

@@ -27,7 +27,7 @@ def trials():
     ("verb", "options"),
     [("filter", {}), ("fixed_point", {"index": 9}), ("predict", {"at": [31.0, 32.0]})],
 )
-@pytest.mark.slow("predict-options2", "fixed_point-options1")
+@pytest.mark.slow
 def test_the_mse_of_a_target_is_least_at_the_true_noise(trials, verb, options):
     y, truth = (
         trials.observed[:, :30],
@@ -50,7 +50,7 @@ def own_loss(estimator, y, t, truth):
 
 
 @pytest.mark.parametrize("loss", ["mse", "likelihood", own_loss])
-@pytest.mark.slow("own_loss")
+@pytest.mark.slow
 def test_batches_reach_the_minimum_of_all_trials(trials, loss):
     options = {"truth": trials.signal, "learn": "noise", "loss": loss}
     whole, batched = (

@@ -23,6 +23,7 @@ SEASON = k.DampedSeasonal(1.3, 20.0, 4.1, harmonics=3)
         (SEASON + k.Wiener(), 0.1, slice(0), False),
     ],
 )
+@pytest.mark.slow
 def test_it_runs_only_where_it_equals_the_dense_likelihood(signal, noise, gap, applies):
     model, y = cj.Model(signal, cj.White(noise), p=1.0, mean=0.3), Y.copy()
     y[gap] = np.nan

@@ -62,6 +62,7 @@ def test_every_verb_from_any_origin_against_least_squares(verb, double, toleranc
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 1e-2)])
+@pytest.mark.slow
 def test_a_season_up_to_half_the_sampling_rate_against_statsmodels(double, tolerance):
     season = [{"period": 4, "harmonics": 2}]
     peer = sm.tsa.UnobservedComponents(Y, "llevel", freq_seasonal=season, use_exact_diffuse=True)
@@ -83,6 +84,7 @@ def test_a_season_up_to_half_the_sampling_rate_against_statsmodels(double, toler
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_harmonics_that_alias_change_no_estimate(double):
     def smoothed(harmonics):
         signal = k.LocalLevel(0.3) + k.Seasonal(7, harmonics=harmonics)
@@ -130,6 +132,7 @@ def test_a_level_without_noise_is_its_samples():
     assert_close(estimator.smooth(Y, T).mean, np.interp(T, T[known], Y[known]), 1e-12)
 
 
+@pytest.mark.slow
 def test_collinear_and_future_regressors_have_infinite_variance_where_they_matter():
     law = 1.0 * (T[-1] < ROWS)
     signal = k.LocalLevel(0.3) + k.Regression(np.c_[X[:, 0], np.full(len(ROWS), 5.0), law], ROWS)
@@ -142,7 +145,7 @@ def test_collinear_and_future_regressors_have_infinite_variance_where_they_matte
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth", "log_likelihood"])
-@pytest.mark.slow("filter", "log_likelihood")
+@pytest.mark.slow
 def test_jit_vmap_and_grad(verb):
     def build(point):
         level, slope, period, noise = point
@@ -171,6 +174,7 @@ def test_batches_the_parallel_scan_and_two_times():
 
 
 @pytest.mark.parametrize("times", [ROWS, None], ids=["by time", "by position"])
+@pytest.mark.slow
 def test_a_saved_stream_equals_the_filter(times, tmp_path):
     model = cj.Model(k.LocalTrend(0.3, 0.02) + k.Regression(X, times), cj.White(0.4))
     stream, found = cj.Stream.of(cj.Discrete(model)), []

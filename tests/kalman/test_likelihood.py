@@ -30,6 +30,7 @@ def test_gradient_in_samples_and_times():
 @pytest.mark.parametrize(
     "signal", [FACTORS, k.Matern32() + k.DampedCosine()], ids=["unrolled", "blocks"]
 )
+@pytest.mark.slow
 def test_the_likelihoods_own_gradient_against_the_dense_one(signal):
     model, y = every_option(signal)
 

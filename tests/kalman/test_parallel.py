@@ -10,6 +10,7 @@ from tests.transformations import outputs
 
 
 @pytest.mark.parametrize("verb", ["smooth", "log_likelihood"])
+@pytest.mark.slow
 def test_the_parallel_scan_with_every_option(verb):
     model, y = every_option(FACTORS)
     run = getattr(cj.Discrete(model, parallel=True), verb)

@@ -30,6 +30,7 @@ def test_coefficients_and_order_match_statsmodels():
 
 
 @pytest.mark.parametrize(("order", "gaps"), [(2, False), (7, False), (3, True)])
+@pytest.mark.slow
 def test_against_the_dense_solve(order, gaps):
     kernel = AR.from_data(SUNSPOTS / 40, order, step=0.5)
     t = 0.5 * np.cumsum([1, 1, 3, 0, 1, 7, 1, 2, 1, 1] if gaps else np.ones(10))
@@ -70,6 +71,7 @@ def test_the_1995_recursion_on_a_record_long_enough_to_settle():
 
 
 @pytest.mark.parametrize("verb", ["filter", "log_likelihood"])
+@pytest.mark.slow
 def test_gradient_in_the_autocovariances_through_the_fast_path(verb):
     y = np.random.default_rng(0).normal(size=700)
 

@@ -58,6 +58,7 @@ def test_every_entry_of_the_process_noise_is_accurate(name, step):
         lambda x: k.StateSpace(F * x[0], B + x[1], [1.0, 0.0]) + k.IntegratedWiener(x[1]),
     ],
 )
+@pytest.mark.slow
 def test_gradients_at_repeated_times(build):
     def loss(x):
         estimator = cj.Discrete(cj.Model(build(x), cj.White(0.1)))

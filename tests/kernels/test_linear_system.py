@@ -72,6 +72,7 @@ def test_the_last_input_is_held_over_skipped_steps():
 
 @pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 @pytest.mark.parametrize("variance", [np.inf, [np.inf, 2.0], [2.0, 1.0]])
+@pytest.mark.slow
 def test_it_matches_statsmodels(variance):
     peer = sm.tsa.statespace.MLEModel(Y, 2)
     for name, value in {
@@ -99,6 +100,7 @@ def test_it_matches_statsmodels(variance):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_it_matches_dynamax():
     from dynamax.linear_gaussian_ssm import inference
 
@@ -138,6 +140,7 @@ def test_an_unstable_plant_under_feedback_filters_for_any_length(traced_p):
 
 
 @pytest.mark.parametrize("p", [1.0, 0.8])
+@pytest.mark.slow
 def test_trials_may_share_their_inputs_or_have_their_own(p):
     estimator, y = cj.Discrete(model_of(CONSTANT, p=p)), Y + RNG.normal(size=(20, N, 1))
     own = RNG.normal(size=(20, N, 2))
@@ -150,7 +153,7 @@ def test_trials_may_share_their_inputs_or_have_their_own(p):
 @pytest.mark.parametrize(
     ("verb", "start"), [("log_likelihood", np.inf), ("log_likelihood", None), ("smooth", 1.0)]
 )
-@pytest.mark.slow("log_likelihood-None", "log_likelihood-inf")
+@pytest.mark.slow
 def test_jit_vmap_and_grad(verb, start):
     def build(point):
         a, q, b, mean, p = point
@@ -180,7 +183,7 @@ def test_jit_vmap_and_grad(verb, start):
         ),
     ],
 )
-@pytest.mark.slow("estimator1", "estimator2")
+@pytest.mark.slow
 def test_a_saved_stream_goes_on(estimator, tmp_path):
     stream, first = cj.Stream.of(estimator).update(Y[:7], inputs=U[:7])
     cj.save(tmp_path / "stream.json", stream)
@@ -209,6 +212,7 @@ def test_draws_and_exact_errors_agree():
         ).all()
 
 
+@pytest.mark.slow
 def test_fit_learns_a_vector_autoregression_with_inputs():
     truth = cj.Model(k.LinearSystem(A, Q, B=B[:, :1]), cj.White(0.0))
     u = RNG.normal(size=(1500, 1))

@@ -55,6 +55,7 @@ SPECTRA = {
 
 
 @pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.slow
 def test_the_spectrum_is_the_transform_of_the_covariance(name):
     kernel = SPECTRA[name]
     f = np.linspace(0, 1, 4001) if kernel.lattice else np.r_[0, np.geomspace(1e-4, 1e5, 4000)]

@@ -25,6 +25,7 @@ OUTLIERS = cj.Outliers(0.1, [[4.0, 1.0], [1.0, 2.0]])
         ("wiener", "filter", {"p": np.linspace([0.1, 1.0], [1.0, 0.3], 14), "dropout": "channel"}),
     ],
 )
+@pytest.mark.slow
 def test_the_linear_estimator_matches_the_dense_solve(kernel, verb, options):
     model, y = every_option(KERNELS[kernel])
     oracle.assert_matches(
@@ -67,7 +68,7 @@ def test_bursts_and_outliers_are_drawn_at_their_rates():
 
 
 @pytest.mark.parametrize("kind", [cj.Discrete, cj.Detector])
-@pytest.mark.slow("Discrete")
+@pytest.mark.slow
 def test_jit_vmap_and_grad(kind):
     def build(point):
         p, persistence, *outliers = point

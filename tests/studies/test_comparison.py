@@ -17,6 +17,7 @@ TRACKER = cj.Model(
 )
 
 
+@pytest.mark.slow
 def test_a_simulator_and_baselines_share_the_draws(tmp_path):
     entries = [cj.Discrete(MODEL), lambda y, t: y, cj.Discrete(MODEL).smooth]
     options = {"trials": 2000, "key": KEY, "checkpoint": tmp_path / "study.json"}
@@ -58,6 +59,7 @@ def test_nees_counts_the_components_and_follows_the_target():
     assert len(cj.plots.study({"tracker": whole}, T).axes) == 2
 
 
+@pytest.mark.slow
 def test_a_grid_is_a_table_in_which_an_infeasible_gamma_is_nan():
     estimators = {
         "matched": cj.Discrete,

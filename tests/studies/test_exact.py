@@ -21,6 +21,7 @@ def dense_errors(wrong, true, t, verb, **options):
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth", "fixed_lag", "fixed_point"])
+@pytest.mark.slow
 def test_a_wrong_estimator_against_dense_algebra(verb):
     true = every_option(KERNELS["factors"] if verb == "filter" else k.Matern32())[0]
     wrong = cj.Model(

@@ -41,6 +41,7 @@ def answer(process):
     )
 
 
+@pytest.mark.slow
 def test_statistics_are_those_of_the_numbered_trials_whatever_the_chunk():
     trials = cj.simulate(TRUE, GRID, key=KEY, trials=1001)
     estimates = [e.filter(trials.observed, GRID) for e in (WRONG, cj.Detector(TRUE))]
@@ -68,7 +69,7 @@ def test_statistics_are_those_of_the_numbered_trials_whatever_the_chunk():
         (cj.Continuous(TRUE, estimand="received"), {"verb": "smooth"}),
     ],
 )
-@pytest.mark.slow("estimator1-options1")
+@pytest.mark.slow
 def test_it_agrees_with_the_exact_error(estimator, options):
     study = cj.monte_carlo(estimator, TRUE, GRID, trials=100_000, key=KEY, **options)
     assert np.all(
@@ -84,6 +85,7 @@ def test_predictions_of_the_right_model_are_calibrated():
     assert np.all(abs(study.mse - study.variance) < 4 * study.standard_error)
 
 
+@pytest.mark.slow
 def test_four_devices_and_two_processes_give_the_same(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -143,6 +145,7 @@ def test_a_fault_in_a_study_is_named():
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_the_chunk_size_changes_nothing_with_other_generators(generator):
     key = jax.random.key(0, impl=generator)
     small, large = (

@@ -12,7 +12,7 @@ TRIALS = 100_000
 
 
 @pytest.mark.parametrize("name", ["matern52", "sum", "unstable", "vector factors"])
-@pytest.mark.slow("matern52", "unstable", "sum")
+@pytest.mark.slow
 def test_draws_have_the_models_moments(name):
     model, t = every_option(KERNELS[name])[0], uneven_times()
     trials = cj.simulate(model, t, key=jax.random.key(0), trials=TRIALS)
