@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.batching.vmapped import with_leading_axis_under_vmap
-from covest_jax.core.errors import Status
 from covest_jax.core.jit import is_own_program
 from covest_jax.core.unstable import is_vmapped
 from covest_jax.estimators import verbs
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import present_care, with_enough_digits
+from covest_jax.estimators.precision import is_failed_otherwise, present_care, with_enough_digits
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Verb
@@ -99,8 +98,7 @@ def _run_concrete(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     if record.same_gaps is None and estimator.linear and is_batch(estimator.model, record):
         # Trying shared gains first spares the usual batch a pass to compare its gaps.
         outcome = run_trials(estimator, verb, dataclasses.replace(record, same_gaps=True))
-        # A trial with other gaps fails as if it held a bad sample.
-        if Status.BAD_SAMPLE not in np.asarray(outcome.own["status"]):
+        if not is_failed_otherwise(outcome.faults):
             return outcome
         record = dataclasses.replace(record, same_gaps=False)
     return run_trials(estimator, verb, record)

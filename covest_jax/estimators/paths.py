@@ -18,6 +18,7 @@ from covest_jax.core.errors import Faults
 from covest_jax.estimators import verbs
 from covest_jax.estimators.stages import AnySystem, Stages
 from covest_jax.estimators.verbs import Fields, Result, Verb
+from covest_jax.kalman.gains import Gains
 from covest_jax.kalman.likelihood import fused_log_likelihood
 from covest_jax.kalman.rounding import Lost
 from covest_jax.kalman.system import System, sample_check
@@ -48,9 +49,8 @@ def is_sequential(estimator: Stages) -> bool:
 
 def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials) -> Work:
     is_kalman = isinstance(system, System)
-    is_plain = is_sequential(estimator) and not (
-        isinstance(system, System) and system.care.factored
-    )
+    is_factored = isinstance(system, System) and system.care.factored
+    is_plain = is_sequential(estimator) and not is_factored
     is_proper = not getattr(system, "unknowns", None)
     is_likelihood = isinstance(verb, verbs.LogLikelihood) and not verb.marginal
     return Work(
@@ -97,6 +97,20 @@ def run_batch(
     return found._replace(paths=(choose_path(work, True), choose_path(work, False)))
 
 
+def _lost_by_size(
+    result: Callable[[Float[Array, "N m"]], Result],
+    gains: Gains,
+    y: Trials,
+    sizes: Float[Array, " trials"],
+) -> Float[Array, "trials 4"]:
+    """Judge two series in full: the model's mean, and the largest trial. The others lie between."""
+    offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], y.shape[1:])
+    both = jax.lax.stop_gradient(jnp.stack([offset, y[sizes.argmax()]]))
+    least, most = jax.vmap(lambda own: result(own).own["lost"])(both)
+    shares = (sizes / sizes.max())[:, None]
+    return jnp.maximum(least, jnp.where(shares > 0, shares * most, 0))
+
+
 def run_on_path(
     estimator: Stages,
     verb: Verb,
@@ -132,14 +146,8 @@ def run_on_path(
         return Outcome(one.own | one.shared, {}, Faults.of(checks + one.checks))
     if method is Method.BLOCKED:
         means, found = blocked_filter(gains, y, observed, layout=layout)
-        # What a trial loses lies between what the largest does and what the model's mean would.
         sizes = jnp.where(jnp.isfinite(found[:, 0]), found[:, 1], 0)
-        offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], y.shape[1:])
-        both = jax.lax.stop_gradient(jnp.stack([offset, y[sizes.argmax()]]))
-        least, most = jax.vmap(lambda own: estimator._result(gains, own, verb).own["lost"])(both)
-        lost = jnp.maximum(
-            least, jnp.where(sizes[:, None] > 0, most * (sizes / sizes.max())[:, None], 0)
-        )
+        lost = _lost_by_size(lambda own: estimator._result(gains, own, verb), gains, y, sizes)
         own = {"mean": means.reshape(len(y), *one.own["mean"].shape), "lost": lost}
         return Outcome(own, one.shared, Faults.of([*checks, sample_check(found[:, 0])]))
     own, faults = map_trials(with_gains, y, layout)

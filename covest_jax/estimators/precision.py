@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Tree, epsilon, float_type
-from covest_jax.core.errors import Check, Status
+from covest_jax.core.errors import Check, Faults, Status
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
 from covest_jax.kalman.rounding import FACTORED_ABOVE, MOST_LOST, Lost
@@ -29,9 +29,8 @@ REPEATED_ABOVE = 1e-3
 _MESSAGES = Lost(
     "The variances are too small or too large for {}. Rescale the data.",
     "A variance shrinks so far that {} loses its digits, as after a long gap or a vague prior, or "
-    "with almost no noise. Make a vague start unknown, as LocalLevel, LocalTrend and "
-    "initial_variance=inf do, move a walk's `origin` near the data, or split the record at the "
-    "gap.",
+    "with almost no noise. Set such a noise to 0, move a walk's `origin` near the data, split the "
+    "record at the gap, or give the start a smaller variance.",
     "The samples tell the unknowns of the start apart too weakly for {}. Centre the regressors and "
     "leave out one that repeats others, or use fewer harmonics of a season that the record does "
     "not span.",
@@ -55,16 +54,25 @@ def taking_care(care: Care) -> Iterator[None]:
 
 
 def lost_checks(
-    lost: Float[Array, "*trials 4"], estimator: Stages, of_means: str = _MESSAGES.means
+    lost: Float[Array, "*trials 4"], may_factor: bool, of_means: str = _MESSAGES.means
 ) -> list[Check]:
+    """`may_factor` tells whether a plain call could still turn to the square-root form."""
     messages = [message.format(float_type().name) for message in _MESSAGES._replace(means=of_means)]
+    if may_factor:
+        messages[1] += " A start that is unknown, as with initial_variance=inf, loses nothing."
     if float_type() == np.float32:
         wider = ' Or make the call outside jit, or run jax.config.update("jax_enable_x64", True).'
         messages = [message + wider for message in messages]
-    elif estimator.has_square_root_form:
+    elif may_factor:
         messages[1] += " Outside jit, vmap and grad, a call takes a slower form that keeps more."
     failed = jnp.moveaxis(~(lost <= MOST_LOST), -1, 0)
     return [Check(own, Status.BREAKDOWN, text) for own, text in zip(failed, messages, strict=True)]
+
+
+def is_failed_otherwise(faults: Faults) -> bool:
+    """Whether a trial failed any check but those of `lost_checks`, which come last."""
+    index = np.asarray(faults.index)
+    return bool(((index > 0) & (index <= len(faults.kinds) - len(_MESSAGES))).any())
 
 
 def _cast(tree: Tree, convert: Callable[[PyTree], PyTree]) -> Tree:
@@ -119,7 +127,8 @@ def with_enough_digits(
         return in_float64(functools.partial(run, estimator, verb), estimator, record)
     if not underflows((estimator, verb)):
         outcome = run(estimator, verb, record)
-        if (np.asarray(outcome.lost) <= REPEATED_ABOVE).all():
+        breaks_down = Status.BREAKDOWN in np.asarray(outcome.own["status"])
+        if (np.asarray(outcome.lost) <= REPEATED_ABOVE).all() and not breaks_down:
             return outcome
     with jax.enable_x64(True):
         outcome = jax.device_get(with_enough_digits(run, *widened((estimator, verb, record))))

@@ -126,7 +126,8 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     own, shared, lost = dict(found.own), dict(found.shared), jnp.zeros((*y.shape[:-2], 4))
     for fields, name in itertools.product((own, shared), ("lost", "lost_by_gains")):
         lost = jnp.maximum(lost, fields.pop(name, 0))
-    faults = Faults.of(checks).then(found.faults).then(Faults.of(lost_checks(lost, estimator)))
+    may_factor = estimator.has_square_root_form and not record.care.factored
+    faults = Faults.of(checks).then(found.faults).then(Faults.of(lost_checks(lost, may_factor)))
     own, faults, lost = jax.tree.map(
         with_leading_axes, (own | {"status": faults.status}, faults, lost)
     )

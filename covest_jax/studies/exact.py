@@ -219,7 +219,7 @@ def exact_errors(
         errors = Dense(target_matrix(target, truth.outputs)).sandwich(errors)
     shape = target_shape(target, truth.signal.shape)
     variances = jnp.maximum(errors.diagonal().array(), 0).reshape(-1, *shape)
-    faults = Faults.of(checks + truth_checks + more + lost_checks(lost, estimator, _CANCELS))
+    faults = Faults.of(checks + truth_checks + more + lost_checks(lost, False, _CANCELS))
     return Outcome({"value": variances, "status": faults.status}, {}, faults, (), lost)
 
 

@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from covest_jax.core.arrays import Numbers, whole_number
+from covest_jax.core.arrays import Numbers, is_wide, whole_number
 from covest_jax.core.errors import Check, Faults, Status, raise_or_fill
 from covest_jax.core.times import Times
 from covest_jax.estimators.base import Estimator
@@ -49,7 +51,8 @@ def sample_posterior(
     model, record = estimator.model, as_record(estimator.model, y, t, inputs, future=at is not None)
     if estimator.transform:
         plain, logs = estimator.untransformed(), logged(record, estimator._throws(throw))
-        return jnp.exp(sample_posterior(plain, logs, key=key, samples=samples, at=at, throw=throw))
+        found = sample_posterior(plain, logs, key=key, samples=samples, at=at, throw=throw)
+        return (np if is_wide(found) else jnp).exp(found)
     if record.y.ndim > 1 + len(model.sample_shape):
         raise ValueError(f"y must be one trial, got shape {record.y.shape}. Use jax.vmap for more.")
     timeline = study_timeline(estimator, model, record.timeline)
@@ -64,6 +67,10 @@ def sample_posterior(
     stacked = jnp.concatenate([record.y[None], jnp.where(jnp.isnan(record.y), jnp.nan, drawn.y)])
     batch = dataclasses.replace(record, y=stacked, timeline=timeline, same_gaps=True)
     estimate = estimator.apply(verb, batch, throw=throw)
+    if is_wide(estimate):  # Then float32 has also rounded the trials that were drawn.
+        with jax.enable_x64(True):
+            options = {"samples": samples, "at": at, "throw": throw, "inputs": inputs}
+            return jax.device_get(sample_posterior(estimator, y, t, key=key, **options))  # type: ignore[arg-type]
     paths = estimate.mean[0] + targets - estimate.mean[1:]
     message = (
         "The samples leave the signal undetermined at some of these times, so it has no draws."

@@ -218,6 +218,27 @@ def test_float64_still_serves_an_estimator_that_a_jit_has_closed_over():
         assert cj.fit(estimator, y).converged
 
 
+@pytest.mark.slow
+def test_posterior_paths_far_from_zero_have_the_smoothers_spread():
+    estimator, y = cj.Discrete(model_of(k.Exponential(), mean=1e8)), 1e8 + NOISE[:14]
+    with jax.enable_x64(False):
+        paths = cj.sample_posterior(estimator, y, key=jax.random.key(0), samples=4000)
+    mean, variance = Precise(estimator.model, y, np.arange(14.0)).smooth()
+    np.testing.assert_array_less(abs(paths.mean(0) - mean), 4 * np.sqrt(variance / 4000))
+    np.testing.assert_allclose(paths.var(0), variance, 4 * np.sqrt(2 / 4000))
+
+
+@pytest.mark.slow
+def test_one_trial_that_fails_leaves_the_others_alone():
+    """The first overflows in its gap, and the last holds a sample that no float can follow."""
+    model, _, _ = CASES["unstable"]
+    y = np.tile(NOISE[:, None], (20, 20, 1))
+    y[0, 10:-10], y[-1, 50] = np.nan, 1e18
+    for batch in y, y[1:]:
+        found = cj.Discrete(model).filter(batch, throw=False).status
+        assert np.flatnonzero(found[::-1]).tolist() == ([0, 19] if batch is y else [0])
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
