@@ -24,6 +24,7 @@ from covest_jax.kalman.forward import Filtered, filter_means
 from covest_jax.kalman.gains import Gains, kalman_gains
 from covest_jax.kalman.gaussian_sum import MixtureUpdate
 from covest_jax.kalman.hypotheses import Belief, Surrogate, Verdicts, Weights
+from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.smoother import smooth
 from covest_jax.kalman.steps import KalmanStep
 from covest_jax.kalman.system import System
@@ -151,6 +152,14 @@ def _with_outliers_as_noise(system: System) -> System:
     )
 
 
+def _with_real_samples(swept: Rounding, filtered: Rounding) -> Rounding:
+    """A surrogate's rows may repeat each other, so the guard judges the filter's samples."""
+    own, real = swept.extremes, filtered.extremes
+    sizes = real.sizes._replace(level=own.sizes.level)
+    extremes = real._replace(shrinking=own.shrinking, centre=own.centre, sizes=sizes)
+    return swept._replace(system=filtered.system, extremes=extremes)
+
+
 def refined(system: System, y: Float[Array, "N m"], filtered: Filtered) -> tuple[Filtered, Weights]:
     """Return a forward pass that weighs each sample by all the others, and those weights."""
     hypotheses, samples = cast(MixtureUpdate, system.rule).hypotheses, masked_samples(system, y)
@@ -182,6 +191,7 @@ def refined(system: System, y: Float[Array, "N m"], filtered: Filtered) -> tuple
     settings = jnp.asarray(np.stack([_WIDENINGS, _MOVES], 1), float_type())
     surrogates, _, weights = jax.lax.scan(sweep, start, settings)[0]
     last = _forward(system, surrogates)
-    gains = last.gains._replace(irreducible=_doubt(last.gains, surrogates.doubt))
+    rounding = _with_real_samples(last.rounding, filtered.rounding)
+    gains = last.gains._replace(irreducible=_doubt(last.gains, surrogates.doubt), rounding=rounding)
     last = last._replace(gains=gains, checks=filtered.checks + last.checks)
     return last, hypotheses.form(weights)

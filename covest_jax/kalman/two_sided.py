@@ -48,7 +48,9 @@ Smoother = Callable[[Filtered], Moments]
 def later_evidence(filtered: Filtered, link: Matrix, smoother: Smoother) -> Evidence:
     """Find uᵀλ and uᵀΛu, by smoothing an estimate of 0 whose error is linked to the state by u."""
     form = filtered.gains.form
-    gains = filtered.gains._replace(error_cross=link, output=form.zeros(*link.T.shape))
+    gains = filtered.gains._replace(
+        error_cross=link, output=form.zeros(*link.T.shape), rounding=None
+    )
     blank = filtered._replace(gains=gains, mean=form.zeros(link.shape[1], 1))
     gradient, lost, _ = smoother(blank)
     return Evidence(gradient, lost.scaled(-1))
