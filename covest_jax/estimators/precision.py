@@ -1,7 +1,8 @@
 """What a call does when the guard of `kalman/rounding.py` finds that digits were lost.
 
-A call with concrete values is repeated in float64, and then by a factor of the covariance. Under a
-transformation nothing can be repeated, so a result that may be wrong is refused.
+A call with concrete values runs in float64, unless it is a large batch that float32 serves, and
+then if it must by a factor of the covariance. Under a transformation nothing can be run again, so
+a result that may be wrong is refused.
 """
 
 import contextlib
@@ -22,10 +23,12 @@ from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
 from covest_jax.kalman.rounding import FACTORED_ABOVE, MOST_LOST, Lost
 from covest_jax.kalman.system import Care
-from covest_jax.model.record import Record
+from covest_jax.model.record import Record, is_batch
 
 #: A concrete call in float32 is repeated if its error may exceed this.
 REPEATED_ABOVE = 1e-3
+# Below this many values, float32 would save less time than checking it takes.
+_FEWEST_NARROW = 2**20
 _MESSAGES = Lost(
     "The variances are too small or too large for {}. Rescale the data.",
     "A variance shrinks so far that {} loses its digits, as after a long gap or a vague prior, or "
@@ -35,7 +38,8 @@ _MESSAGES = Lost(
     "leave out one that repeats others, or use fewer harmonics of a season that the record does "
     "not span.",
     "y or its estimate lies so far from 0, beside its error, that {} rounds away its detail. "
-    "Subtract a level or a trend from y and from the model, and mark a wild sample missing.",
+    "Subtract a level or a trend from y and from the model, and mark a wild sample missing. "
+    "A fixed season or line also drifts over very many samples.",
 )
 
 
@@ -89,17 +93,20 @@ def underflows(tree: PyTree) -> bool:
     return any(0 < abs(leaf).max(initial=0) < 1e-30 for leaf in leaves if leaf.dtype.kind == "f")
 
 
-def narrowed_if_possible(fields: dict[str, PyTree]) -> Callable[[Tree], Tree]:
+def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callable[[Tree], Tree]:
     """Give what turns a result into float32, or leaves it in NumPy if those fields need float64."""
     with np.errstate(all="ignore"):
         variance = fields.get("variance", np.inf)
         sizes = abs(np.append(variance, fields.get("value", 0)))
         is_outside = ((sizes > 0) & (sizes < 1e-30)) | ((sizes > 1e30) & (sizes < np.inf))
-        rounding = np.finfo(np.float32).eps * abs(fields.get("mean", 0))
+        mean, noise = fields.get("mean", 0), estimator.model.noise
+        if noise.errors is None and not np.all(np.asarray(noise.level).any(-1)):
+            variance = np.maximum(variance, 1e-4 * np.var(mean))  # Such a variance may truly be 0.
+        rounding = np.finfo(np.float32).eps * abs(mean)
         is_coarse = (rounding > REPEATED_ABOVE * np.sqrt(variance)) & (variance > 0)
     if is_outside.any() or np.any(is_coarse):
         return lambda tree: tree
-    return lambda tree: jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, tree)
+    return jax.device_put
 
 
 def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Record) -> Outcome:
@@ -116,20 +123,61 @@ def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Reco
     return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome
 
 
-def with_enough_digits(
-    run: Callable[[Stages, PyTree, Record], Outcome],
-    estimator: Stages,
-    verb: PyTree,
-    record: Record,
-) -> Outcome:
+Run = Callable[[Stages, PyTree, Record], Outcome]
+
+
+def _wide(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
+    with jax.enable_x64(True), jax.set_mesh(None):
+        return jax.device_get(with_enough_digits(run, *widened((estimator, verb, record))))
+
+
+def _trial(values: PyTree, index: tuple[np.intp, ...]) -> np.ndarray:
+    return np.asarray(values)[index]  # Indexing on the device would compile, or fail if sharded.
+
+
+def _holds_in_float32(
+    outcome: Outcome, run: Run, estimator: Stages, verb: PyTree, record: Record
+) -> bool:
+    """Ask the guard, and then run the first trial in float64.
+
+    The guard watches the recursion. Rounding a time, a point or a parameter may have spoilt the
+    matrices before that, which only a run in float64 shows.
+    """
+    status = np.asarray(outcome.own["status"])
+    if Status.BREAKDOWN in status or not (np.asarray(outcome.lost) <= REPEATED_ABOVE).all():
+        return False
+    first = np.unravel_index(np.argmax(status == Status.OK), status.shape)
+    names = ["y", "extra", "errors", *["inputs"] * record.has_own_inputs]
+    given = {name: getattr(record, name) for name in names}
+    arrays = {name: _trial(own, first) for name, own in given.items() if own is not None}
+    right = _wide(run, estimator, verb, dataclasses.replace(record, **arrays, same_gaps=True)).own
+    found = {name: _trial(own, first) for name, own in outcome.own.items()} | jax.device_get(
+        outcome.shared
+    )
+    with np.errstate(all="ignore"):
+        if "mean" not in right:
+            return np.allclose(found["value"], right["value"], 1e-5, 0.01, equal_nan=True)
+        is_near = (
+            abs(found["mean"] - right["mean"]) <= 3 * REPEATED_ABOVE * right["variance"] ** 0.5
+        )
+        return np.allclose(found["variance"], right["variance"], 3 * REPEATED_ABOVE, 0) and bool(
+            is_near.all()
+        )
+
+
+def with_enough_digits(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
     """Run a concrete call with as much care as it needs."""
     if float_type() == np.float64:
         return in_float64(functools.partial(run, estimator, verb), estimator, record)
-    if not underflows((estimator, verb)):
+    # Samples that the user has placed on devices stay there if they can.
+    is_placed = getattr(record.y, "committed", False) and record.y.devices() != {jax.devices()[0]}
+    if (
+        record.y is not None
+        and is_batch(estimator.model, record)
+        and (is_placed or record.y.size >= _FEWEST_NARROW)
+    ):
         outcome = run(estimator, verb, record)
-        breaks_down = Status.BREAKDOWN in np.asarray(outcome.own["status"])
-        if (np.asarray(outcome.lost) <= REPEATED_ABOVE).all() and not breaks_down:
+        if _holds_in_float32(outcome, run, estimator, verb, record):
             return outcome
-    with jax.enable_x64(True):
-        outcome = jax.device_get(with_enough_digits(run, *widened((estimator, verb, record))))
-    return narrowed_if_possible(outcome.own | outcome.shared)(outcome)
+    outcome = _wide(run, estimator, verb, record)
+    return narrowed_if_possible(outcome.own | outcome.shared, estimator)(outcome)

@@ -96,7 +96,8 @@ class Stream(Parameterized):
             t: their times. With `None` or a `Grid`, they go on from the last at even steps.
             errors: their known error bars, in place of those of the model's `White`.
             inputs: their known inputs, each of which drives the step to the next sample.
-            throw: whether a bad value raises an error. By default the estimator decides.
+            throw: whether a bad value raises an error. By default the estimator decides. If not,
+                a block that fails holds NaN, and the stream goes on as if it were missing.
 
         Returns:
             The next stream, and the filter's `Estimate` at these samples.
@@ -126,6 +127,14 @@ class Stream(Parameterized):
         )
         run = _on_host if is_top_level() else _update
         fields, memory, faults, *_ = run(self, record, not extra)
+        if record.timeline.elapsed is None and not self.estimator._throws(throw):
+            # Samples with no times of their own must still take their steps, as missing ones.
+            blank = dataclasses.replace(record, y=np.full(block.shape, np.nan))
+            skipped = lambda: run(self, blank, not extra).shared  # noqa: E731
+            if faults.known:
+                memory = skipped() if faults.any() else memory
+            else:
+                memory = jax.lax.cond(faults.index > 0, skipped, lambda: memory)
         stream = eqx.tree_at(
             lambda own: [getattr(own, name) for name in memory], self, list(memory.values())
         )
@@ -211,7 +220,7 @@ def _on_host(stream: Stream, record: Record, single: bool) -> Outcome:
     high, low, last = memory["time"]
     exact = np.float64(np.float32(high))
     memory["time"] = np.array([exact, high - exact + low, last])
-    return Outcome(narrowed_if_possible(fields)(fields), memory, faults)
+    return Outcome(narrowed_if_possible(fields, stream.estimator)(fields), memory, faults)
 
 
 @compiled

@@ -239,6 +239,64 @@ def test_one_trial_that_fails_leaves_the_others_alone():
         assert np.flatnonzero(found[::-1]).tolist() == ([0, 19] if batch is y else [0])
 
 
+@pytest.mark.slow("scan")
+@pytest.mark.parametrize("how", ["plain", "scan"])
+def test_a_stream_takes_a_sample_that_it_refuses_for_a_missing_one(how):
+    estimator = cj.Discrete(model_of(k.Matern32(1.0, 3.0)), throw=False)
+    stream, y = cj.Stream.of(estimator), np.array([0.0, 1.0, np.inf, 2.0])
+    if how == "scan":
+        last = jax.lax.scan(cj.Stream.update, stream, y)[1].mean[-1]
+    else:
+        for sample in y:
+            stream, estimate = stream.update(sample)
+        last = estimate.mean
+    expected = Precise(estimator.model, np.where(np.isinf(y), np.nan, y), np.arange(4.0)).filter()
+    assert last == pytest.approx(expected[0][-1], 1e-4)
+
+
+def plain(signal, noise=0.01, **options):
+    return cj.Discrete(cj.Model(signal, cj.White(noise), **options))
+
+
+SLOW, FAST = 0.99999, 0.9999
+#: In float32 these lose their digits while their matrices are built, where the guard cannot see.
+SPOILT_EARLY = {
+    "double root": (plain(k.ARMA([SLOW + FAST, -SLOW * FAST], [], 4e-13)), DAYS),
+    "mean on Julian days": (
+        plain(k.Matern32(), mean=lambda t: jax.numpy.sin(5 * t)),
+        2_459_000 + 0.37 * DAYS,
+    ),
+    "many cycles in a step": (plain(k.SHO(1.0, 1e-3, 1e9)), DAYS + 0.3 * np.sin(DAYS)),
+    "stiff": (plain(k.CARMA([1e5, 1e7], [1.4e6]), 0.1), DAYS),
+    "p near 1": (plain(k.Exponential(1.0, 20.0), p=1 - 2e-8, mean=1e3), DAYS),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trials", [(), (6000,)], ids=["one", "large batch"])
+@pytest.mark.parametrize("name", SPOILT_EARLY)
+def test_a_plain_call_in_float32_builds_its_matrices_rightly(name, trials):
+    estimator, t = SPOILT_EARLY[name]
+    with jax.enable_x64(True):
+        y = np.asarray(cj.simulate(estimator.model, t, key=jax.random.key(0)).observed)
+        expected = jax.device_get(estimator.smooth(y, t))
+    with jax.enable_x64(False):
+        found = estimator.smooth(np.broadcast_to(y, (*trials, len(y))), t)
+    last = jax.tree.map(lambda leaf: leaf[-1], found) if trials else found
+    assert_within_deviations(last, expected.mean, expected.variance)
+
+
+def test_points_far_from_zero_give_the_same_field():
+    def smoothed(origin):
+        signal = k.Separable(
+            k.Exponential(1.0, 5.0), k.Matern32(1.0, 3.0), origin + 0.77 * DAYS[:3]
+        )
+        return cj.Field(model_of(signal)).smooth(NOISE[:60].reshape(20, 3))
+
+    expected = jax.device_get(smoothed(0.0))
+    assert_within_deviations(smoothed(5e6), expected.mean, expected.variance)
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
