@@ -149,7 +149,7 @@ def _holds_in_float32(
     first = np.unravel_index(np.argmax(status == Status.OK), status.shape)
     names = ["y", "extra", "errors", *["inputs"] * record.has_own_inputs]
     given = {name: getattr(record, name) for name in names}
-    arrays = {name: _trial(own, first) for name, own in given.items() if own is not None}
+    arrays: PyTree = {name: _trial(own, first) for name, own in given.items() if own is not None}
     right = _wide(run, estimator, verb, dataclasses.replace(record, **arrays, same_gaps=True)).own
     found = {name: _trial(own, first) for name, own in outcome.own.items()} | jax.device_get(
         outcome.shared

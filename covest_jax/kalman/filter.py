@@ -86,7 +86,9 @@ def seen_by(
     gained = system.process_noise.diagonal().sum()
     precision = precision.map(lambda own, R: jnp.where(R + gained > 0, own, 0), noise)
     parts = map(_first_column, (system.offset, H @ mean, innovation))
-    return Seen(rowwise(H, H.T), terms, precision, share, *parts)
+    # The state of a kernel that is known by its covariance alone changes its unit as H does.
+    weight = rowwise(H, H.T) if system.cross is None else noise.map(jnp.ones_like)
+    return Seen(weight, terms, precision, share, *parts)
 
 
 def step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Output]:
