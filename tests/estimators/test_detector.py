@@ -228,12 +228,17 @@ def test_outliers_under_a_vague_prior_are_smoothed_as_by_enumeration(name):
     exact = enumeration.posterior(model, y[None])
     assert_is_exact(cj.Detector(model).smooth(y), exact)
     with jax.enable_x64(False):
-        assert_is_exact(jitted_smoother(level(outliers=WILD), y.astype(np.float32)), exact)
+        # In float32 a variance that shrinks from 1e4 to 0.1 is in doubt, and one from 1e3 is not.
+        assert jitted_smoother(model, y).status == cj.Status.BREAKDOWN
+        milder = level(1e3, outliers=WILD)
+        found = jitted_smoother(milder, y)
+    expected = jax.device_get(cj.Detector(milder).smooth(y))
+    oracle.assert_within_deviations(found, expected.mean, expected.variance)
 
 
 @jax.jit
 def jitted_smoother(model, y):
-    return cj.Detector(model).smooth(y)
+    return cj.Detector(model).smooth(y, throw=False)
 
 
 @pytest.mark.parametrize("start", [1e3, 1e4])
