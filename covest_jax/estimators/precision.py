@@ -165,19 +165,26 @@ def _holds_in_float32(
         )
 
 
+def _is_large_or_placed(estimator: Stages, record: Record) -> bool:
+    """Whether it is a batch that gains from float32, or that should stay on the user's devices."""
+    y = record.y
+    if y is None or not is_batch(estimator.model, record):
+        return False
+    is_placed = getattr(y, "committed", False) and y.devices() != {jax.devices()[0]}
+    return is_placed or y.size >= _FEWEST_NARROW
+
+
 def with_enough_digits(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
     """Run a concrete call with as much care as it needs."""
     if float_type() == np.float64:
         return in_float64(functools.partial(run, estimator, verb), estimator, record)
-    # Samples that the user has placed on devices stay there if they can.
-    is_placed = getattr(record.y, "committed", False) and record.y.devices() != {jax.devices()[0]}
-    if (
-        record.y is not None
-        and is_batch(estimator.model, record)
-        and (is_placed or record.y.size >= _FEWEST_NARROW)
-    ):
-        outcome = run(estimator, verb, record)
-        if _holds_in_float32(outcome, run, estimator, verb, record):
-            return outcome
-    outcome = _wide(run, estimator, verb, record)
+    call = run, estimator, verb, record
+    try:
+        if _is_large_or_placed(estimator, record):
+            outcome = run(estimator, verb, record)
+            if _holds_in_float32(outcome, *call):
+                return outcome
+        outcome = _wide(*call)
+    except TypeError:  # A user's function may take float32 alone. Any other fault shows again.
+        return run(estimator, verb, record)
     return narrowed_if_possible(outcome.own | outcome.shared, estimator)(outcome)

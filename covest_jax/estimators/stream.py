@@ -209,13 +209,15 @@ def _continued(stream: Stream, given: Timeline) -> Timeline:
 
 def _on_host(stream: Stream, record: Record, single: bool) -> Outcome:
     """Update in float64. What float32 loses of a stored state, no later call could get back."""
-    is_narrow = float_type() == np.float32
-    with jax.enable_x64(True):
-        stream, record = widened((stream, record)) if is_narrow else (stream, record)
-        outcome = in_float64(lambda own: _update(stream, own, single), stream.estimator, record)
-        if not is_narrow:
-            return outcome
-        fields, memory, faults, *_ = jax.device_get(outcome)
+    if float_type() == np.float64:
+        return in_float64(lambda own: _update(stream, own, single), stream.estimator, record)
+    try:
+        with jax.enable_x64(True):
+            fields, memory, faults, *_ = jax.device_get(
+                _on_host(*widened((stream, record)), single)
+            )
+    except TypeError:  # A user's function may take float32 alone. Any other fault shows again.
+        return _update(stream, record, single)
     # The next update may run under `jit`, so the time's first term must be exact in float32.
     high, low, last = memory["time"]
     exact = np.float64(np.float32(high))

@@ -297,6 +297,16 @@ def test_points_far_from_zero_give_the_same_field():
     assert_within_deviations(smoothed(5e6), expected.mean, expected.variance)
 
 
+def test_a_function_that_takes_float32_alone_still_serves():
+    with jax.enable_x64(False):
+        slope, y, t = jax.numpy.float32(0.5), NOISE[:14], DAYS[:14]
+        estimator = cj.Discrete(model_of(k.Exponential(), mean=lambda t: jax.lax.mul(slope, t)))
+        found = estimator.filter(y, t), cj.Stream.of(estimator).update(y, t)[1]
+    mean, variance = Precise(model_of(k.Exponential()), y - 0.5 * t, t).filter()
+    for estimate in found:
+        assert_within_deviations(estimate, mean + 0.5 * t, variance)
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
