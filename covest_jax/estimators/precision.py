@@ -1,8 +1,8 @@
 """What a call does when the guard of `kalman/rounding.py` finds that digits were lost.
 
-A call with concrete values runs in float64, unless it is a large batch that float32 serves, and
-then if it must by a factor of the covariance. Under a transformation nothing can be run again, so
-a result that may be wrong is refused.
+A call with concrete values runs in float64, and then if it must by a factor of the covariance. A
+large batch, or a user's code, tries float32 first. Under a transformation nothing can be run again,
+so a result that may be wrong is refused.
 """
 
 import contextlib
@@ -19,11 +19,14 @@ from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Tree, epsilon, float_type
 from covest_jax.core.errors import Check, Faults, Status
+from covest_jax.core.times import Timeline
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
 from covest_jax.kalman.rounding import FACTORED_ABOVE, MOST_LOST, Lost
 from covest_jax.kalman.system import Care
+from covest_jax.model.model import Model
 from covest_jax.model.record import Record, is_batch
+from covest_jax.model.schedule import schedule_of
 
 #: A concrete call in float32 is repeated if its error may exceed this.
 REPEATED_ABOVE = 1e-3
@@ -43,6 +46,10 @@ _MESSAGES = Lost(
 )
 
 
+OF_MEAN_FUNCTION = (
+    f"{_MESSAGES.means} A mean function also gets its times rounded: count them from an origin "
+    "near the data."
+)
 _CARE = contextvars.ContextVar[Care]("care", default=Care())  # noqa: B039
 present_care = _CARE.get
 
@@ -58,10 +65,13 @@ def taking_care(care: Care) -> Iterator[None]:
 
 
 def lost_checks(
-    lost: Float[Array, "*trials 4"], may_factor: bool, of_means: str = _MESSAGES.means
+    lost: Float[Array, "*trials 4"], may_factor: bool, of_means: str | None = None
 ) -> list[Check]:
     """`may_factor` tells whether a plain call could still turn to the square-root form."""
-    messages = [message.format(float_type().name) for message in _MESSAGES._replace(means=of_means)]
+    messages = [
+        message.format(float_type().name)
+        for message in _MESSAGES._replace(means=of_means or _MESSAGES.means)
+    ]
     if may_factor:
         messages[1] += " A start that is unknown, as with initial_variance=inf, loses nothing."
     if float_type() == np.float32:
@@ -71,6 +81,19 @@ def lost_checks(
         messages[1] += " Outside jit, vmap and grad, a call takes a slower form that keeps more."
     failed = jnp.moveaxis(~(lost <= MOST_LOST), -1, 0)
     return [Check(own, Status.BREAKDOWN, text) for own, text in zip(failed, messages, strict=True)]
+
+
+def lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, " 4"]:
+    """Find how far the rounding of the times moves a mean function, in deviations of the noise."""
+    times, noise = (
+        timeline.clock.since(0.0),
+        jnp.min(schedule_of(model, timeline).sampling.noise.diagonal().array()),
+    )
+    function = jax.vmap(lambda time: jnp.ravel(jnp.asarray(model.mean(time), float_type())))
+    before, here, after = (function(times * (1 + side * epsilon())) for side in (-1, 0, 1))
+    # The function may jump at a sample's time, but then on one side alone.
+    change = jnp.nanmax(jnp.minimum(abs(here - before), abs(after - here)), initial=0)
+    return Lost(means=jnp.where(noise > 0, change / jnp.sqrt(noise), 0)).array()
 
 
 def is_failed_otherwise(faults: Faults) -> bool:
@@ -135,17 +158,34 @@ def _trial(values: PyTree, index: tuple[np.intp, ...]) -> np.ndarray:
     return np.asarray(values)[index]  # Indexing on the device would compile, or fail if sharded.
 
 
-def _holds_in_float32(
+def holds_users_code(tree: PyTree) -> bool:
+    """Such code turns to float64 only if it must.
+
+    It may close over a NumPy array, which JAX fails to trace in one precision after the other.
+    """
+
+    def is_foreign(node: object) -> bool:
+        is_ours = type(node).__module__.startswith("covest_jax.")
+        return isinstance(node, jax.tree_util.Partial | eqx.Module) and not is_ours
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_foreign)))
+
+
+def passes_guard(outcome: Outcome) -> bool:
+    """Whether a concrete run in float32 has kept its digits, with room to spare."""
+    breaks_down = Status.BREAKDOWN in np.asarray(outcome.own["status"])
+    return bool((np.asarray(outcome.lost) <= REPEATED_ABOVE).all()) and not breaks_down
+
+
+def _first_trial_agrees(
     outcome: Outcome, run: Run, estimator: Stages, verb: PyTree, record: Record
 ) -> bool:
-    """Ask the guard, and then run the first trial in float64.
+    """Run one trial in float64, and compare.
 
     The guard watches the recursion. Rounding a time, a point or a parameter may have spoilt the
     matrices before that, which only a run in float64 shows.
     """
     status = np.asarray(outcome.own["status"])
-    if Status.BREAKDOWN in status or not (np.asarray(outcome.lost) <= REPEATED_ABOVE).all():
-        return False
     first = np.unravel_index(np.argmax(status == Status.OK), status.shape)
     names = ["y", "extra", "errors", *["inputs"] * record.has_own_inputs]
     given = {name: getattr(record, name) for name in names}
@@ -178,11 +218,11 @@ def with_enough_digits(run: Run, estimator: Stages, verb: PyTree, record: Record
     """Run a concrete call with as much care as it needs."""
     if float_type() == np.float64:
         return in_float64(functools.partial(run, estimator, verb), estimator, record)
-    call = run, estimator, verb, record
+    call, is_foreign = (run, estimator, verb, record), holds_users_code((estimator, verb))
     try:
-        if _is_large_or_placed(estimator, record):
+        if (is_foreign or _is_large_or_placed(estimator, record)) and not underflows(estimator):
             outcome = run(estimator, verb, record)
-            if _holds_in_float32(outcome, *call):
+            if passes_guard(outcome) and (is_foreign or _first_trial_agrees(outcome, *call)):
                 return outcome
         outcome = _wide(*call)
     except TypeError:  # A user's function may take float32 alone. Any other fault shows again.

@@ -16,7 +16,13 @@ from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.estimate import Estimate
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import in_float64, narrowed_if_possible, widened
+from covest_jax.estimators.precision import (
+    holds_users_code,
+    in_float64,
+    narrowed_if_possible,
+    passes_guard,
+    widened,
+)
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Filter, Result
 from covest_jax.kalman.diffuse import Augmented
@@ -211,6 +217,8 @@ def _on_host(stream: Stream, record: Record, single: bool) -> Outcome:
     """Update in float64. What float32 loses of a stored state, no later call could get back."""
     if float_type() == np.float64:
         return in_float64(lambda own: _update(stream, own, single), stream.estimator, record)
+    if holds_users_code(stream) and passes_guard(outcome := _update(stream, record, single)):
+        return outcome
     try:
         with jax.enable_x64(True):
             fields, memory, faults, *_ = jax.device_get(

@@ -307,6 +307,22 @@ def test_a_function_that_takes_float32_alone_still_serves():
         assert_within_deviations(estimate, mean + 0.5 * t, variance)
 
 
+def test_a_function_that_closes_over_an_array_serves_in_and_out_of_jit():
+    knots = np.array([0.0, 20.0])
+    estimator = cj.Discrete(
+        model_of(k.Exponential(), mean=lambda t: jax.numpy.interp(t, knots, knots))
+    )
+    traced = jax.jit(estimator.filter)
+    np.testing.assert_allclose(traced(NOISE[:14]).mean, estimator.filter(NOISE[:14]).mean, 0, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_mean_function_of_julian_days_is_refused_under_jit():
+    estimator, t = SPOILT_EARLY["mean on Julian days"]
+    with jax.enable_x64(False), pytest.raises(Exception, match="times rounded"):
+        jax.block_until_ready(jax.jit(lambda y: estimator.smooth(y, t))(NOISE[:200]))
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
