@@ -89,6 +89,7 @@ def assert_errors_1988(found, level, length, index):
             assert_agrees(study.mse[entry], study.standard_error[entry], expected, 0.011)
 
 
+@pytest.mark.slow
 def test_1988_errors_match_the_dense_solution():
     found = paper_1988.errors(0.09, cj.Grid(STEP, 120), index=59, trials=20_000)
     assert_errors_1988(found, 0.09, 120, 59)
@@ -196,6 +197,7 @@ TABLE_1998 = {
 GAMMAS = (0.5, 1.0, np.inf)
 
 
+@pytest.mark.slow
 def test_1998_exact_errors_match_the_reference():
     for case, expected in TABLE_1998.items():
         coarse, fine = (

@@ -18,6 +18,7 @@ def smoothed(y=Y, quality=3.0, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_later_run_traces_nothing_and_a_damaged_program_is_made_again(tmp_path, monkeypatch):
     def as_a_new_run():
         monkeypatch.setattr(compiled, "store", Programs(tmp_path))

@@ -135,6 +135,7 @@ def test_correlated_noise_is_smoothed(covest):
     assert found["std"].min() > 0.03
 
 
+@pytest.mark.slow
 def test_the_plotted_band_widens_over_absent_rows(covest, monkeypatch):
     figures = []
     monkeypatch.setattr("covest_jax.plots.save", lambda figure, path: figures.append(figure))

@@ -345,7 +345,9 @@ def test_two_sensors_of_a_vague_level_are_smoothed_in_float32():
     exact = enumeration.posterior(level(outliers=WILD, **TWO_SENSORS), y[None])
     with jax.enable_x64(False):
         model = level(outliers=WILD, **TWO_SENSORS)
-        assert_is_exact(jitted_smoother(model, y.astype(np.float32)), exact)
+        assert_is_exact(cj.Detector(model).smooth(y), exact)
+        # The filter that starts the sweeps loses the square of the prior's ratio to the noise.
+        assert jitted_smoother(model, y).status == cj.Status.BREAKDOWN
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from tests.oracle import Dense, assert_close, assert_matches, covariance
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.slow("vector factors", "product of factors", "unstable", "ringing", "vector product")
+@pytest.mark.slow
 def test_every_kernel_with_every_option_solves_wiener_hopf(name):
     (model, y), t = every_option(KERNELS[name]), uneven_times()
     assert_matches(cj.Discrete(model), y, t, "predict", at=np.append(VERBS["predict"]["at"], t))

@@ -138,6 +138,7 @@ def test_a_walk_that_began_long_ago(origin, is_wide):
         assert_close(*pair, 1e-8 if is_wide else 1e-4)
 
 
+@pytest.mark.slow
 def test_such_a_walk_is_fitted_or_refused_by_name():
     model = cj.Model(k.IntegratedWiener(), cj.White(0.01))
     result = cj.fit(cj.Discrete(model), Y, T + 2.46e6, learn="noise")

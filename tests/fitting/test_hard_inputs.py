@@ -35,7 +35,7 @@ def test_degenerate_series_are_reproduced_with_a_remark(y):
 
 
 @pytest.mark.parametrize("level", [7.3, 1e3, 11.0])
-@pytest.mark.slow("1000.0", "11.0")
+@pytest.mark.slow
 def test_a_likelihood_without_bound_is_followed_to_its_end_whatever_the_rounding(level):
     result = cj.fit(matern(), np.full(1000, level), GRID)
     assert result.converged

@@ -28,6 +28,7 @@ def test_a_mean_is_learnt_from_far_away(level, unit):
 
 
 @pytest.mark.parametrize("start", [1.0, 6.5, 14.2])
+@pytest.mark.slow
 def test_a_clear_weekly_cycle_is_found_from_any_period(start):
     y = np.sin(2 * np.pi * DAYS / 7) + 0.3 * NOISE[0]
     result = cj.fit(cj.Discrete(cj.Model(k.Periodic(period=start), cj.White(1.0))), y[:200])
@@ -74,7 +75,7 @@ def test_a_prior_adds_to_the_log_likelihood():
 
 
 @pytest.mark.parametrize("as_list", [False, True])
-@pytest.mark.slow("True")
+@pytest.mark.slow
 def test_trials_fitted_separately_equal_their_own_fits(as_list):
     y = np.stack([Y, 1e3 * Y + 300 * NOISE[3], NOISE[4], np.full(1000, np.nan), Y + np.inf])
     given = ([*y[:4], y[4, :900]], [GRID] * 4 + [GRID.times[:900]]) if as_list else (y, GRID)

@@ -152,6 +152,7 @@ STILL = optax.sgd(0.0)
 
 @pytest.mark.parametrize("batch_size", [None, 4])
 @pytest.mark.parametrize("name", ["a zero", "rank one"])
+@pytest.mark.slow
 def test_an_optimizer_that_stands_still_changes_no_loss_and_says_so(trials, name, batch_size):
     options = {"truth": trials.signal, "learn": "signal.Q", "batch_size": batch_size}
     with pytest.warns(RuntimeWarning, match="did not move"), jax.enable_x64(False):

@@ -71,6 +71,7 @@ def test_collinear_regressors_are_named():
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
+@pytest.mark.slow
 def test_select_compares_bases_whatever_their_units(unit):
     dam, useless = 1.0 * (np.arange(100) > 27), np.random.default_rng(0).normal(size=100)
     candidates = {

@@ -44,6 +44,7 @@ def model_of(signal, **options):
 
 @pytest.mark.parametrize("verb", VERBS)
 @pytest.mark.parametrize(("signal", "p"), [(CONSTANT, 1.0), (VARYING, 0.7)])
+@pytest.mark.slow
 def test_every_verb_matches_the_dense_solve(signal, p, verb):
     inputs = U if verb == "predict" else U[:N]
     oracle.assert_matches(
