@@ -133,7 +133,7 @@ class Rounding(NamedTuple):
             # A fit takes differences of the likelihood. It must also end where the smoother works.
             can_factor = not (system.care.factored or system.rule or system.cross)
             variances *= MOST_LOST / FACTORED_ABOVE if can_factor else 1
-            means *= 10 * jnp.sqrt(self.memory)
+            means *= 30 * jnp.sqrt(self.memory)
         return Lost(self._leaves_range, variances, jnp.maximum(fit.weakest, fit.early), means)
 
     def of_estimates(self, shrinking: Values | None = None) -> Lost:

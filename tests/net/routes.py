@@ -4,13 +4,15 @@ import dataclasses
 import functools
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
 import numpy as np
 
 import covest_jax as cj
-from covest_jax.estimators.precision import taking_care
+from covest_jax.core.arrays import float_type
+from covest_jax.estimators import precision
 from covest_jax.kalman.system import Care
 
 VERBS = {
@@ -65,6 +67,13 @@ for name, batch in {
     ROUTES[name].serves = lambda estimator, verb: True
 
 
+@route(lambda estimator, verb: float_type() == np.float32)
+def large_batch(estimator, verb, y, t):
+    """In float32, a plain call stays in float32 only above a size that is too slow to test."""
+    with mock.patch.object(precision, "_FEWEST_NARROW", 0):
+        return _in_batch(513, False, estimator, verb, y, t)
+
+
 _jitted = eqx.filter_jit(alone)
 
 
@@ -99,7 +108,7 @@ _factored = eqx.filter_jit(lambda *call: alone(*call))
 
 @route(lambda estimator, verb: estimator.has_square_root_form)
 def square_root(estimator, verb, y, t):
-    with taking_care(Care(factored=True)):
+    with precision.taking_care(Care(factored=True)):
         return _factored(estimator, verb, y, t)
 
 

@@ -14,7 +14,7 @@ import covest_jax as cj
 from covest_jax import kernels as k
 from covest_jax.continuous import closed_form
 from covest_jax.core.arrays import float_type
-from covest_jax.estimators import calls, field, trials
+from covest_jax.estimators import calls, field, precision, trials
 from covest_jax.kalman import chandrasekhar, steady_state
 from covest_jax.linalg import building, factor, loops, matrix
 from tests.net.routes import ROUTES, VERBS, alone
@@ -48,8 +48,11 @@ ESTIMATORS = {
 }
 #: `make test` runs these, and the rest are slow.
 QUICK = {("Discrete", "filter"), ("Discrete", "log_likelihood"), ("subclass", "log_likelihood")}
-#: With its optimizations XLA compiles for longer, so the float32 lane takes these verbs alone.
-IN_FLOAT32 = "filter", "smooth", "log_likelihood"
+#: The other routes compute in float64 in either lane. With its optimizations XLA compiles for
+#: longer, so the float32 lane also takes three verbs alone.
+FLOAT32_ROUTES = "jit", "vmap", "large_batch", "stream", "stream_in_scan"
+FLOAT32_VERBS = "filter", "smooth", "log_likelihood"
+IS_NARROW = float_type() == np.float32
 
 
 def samples(estimator, length=14, gaps=(5,)):
@@ -89,12 +92,18 @@ def bad_calls(estimator, y, t):
         yield far, y + 1e17 * (1 if H is None or callable(H) else H.sum(1)), t, "so far from 0"
 
 
+def routes(estimator, verb):
+    names = FLOAT32_ROUTES if IS_NARROW else ROUTES
+    return [name for name in names if ROUTES[name].serves(estimator, verb)]
+
+
 def cases():
     for name, estimator in ESTIMATORS.items():
-        for verb in VERBS if float_type() == np.float64 else IN_FLOAT32:
+        for verb in FLOAT32_VERBS if IS_NARROW else VERBS:
             marks = [] if (name, verb) in QUICK else [pytest.mark.slow]
-            for route in (own for own in ROUTES if ROUTES[own].serves(estimator, verb)):
-                yield pytest.param(name, verb, route, marks=marks)
+            yield from (
+                pytest.param(name, verb, own, marks=marks) for own in routes(estimator, verb)
+            )
 
 
 @pytest.mark.parametrize(("name", "verb", "route"), list(cases()))
@@ -112,7 +121,7 @@ def test_each_route_gives_the_same_answer_and_the_same_refusals(name, verb, rout
 def test_each_route_refuses_times_that_go_back(name):
     estimator, (y, t) = ESTIMATORS[name], samples(ESTIMATORS[name])
     t[10] = 3.0
-    for run in (own for own in ROUTES.values() if own.serves(estimator, "filter")):
+    for run in map(ROUTES.get, routes(estimator, "filter")):
         with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="non-decreasing"):
             jax.block_until_ready(run(estimator, "filter", y, t))
 
@@ -138,7 +147,7 @@ THRESHOLDS = {
     "Chandrasekhar": (
         chandrasekhar,
         "may_apply",
-        lambda _: float_type() == np.float32,
+        lambda _: False,
         LARGE,
         "log_likelihood",
     ),
@@ -154,6 +163,7 @@ THRESHOLDS = {
 def test_both_sides_of_a_threshold_give_the_same(name, monkeypatch):
     owner, attribute, other_side, estimator, verb = THRESHOLDS[name]
     y, t = samples(estimator, 600, gaps=[599])
+    monkeypatch.setattr(precision, "holds_users_code", lambda _: True)  # So float32 is tried first.
     sides = []
     try:
         for _ in "this", "other":
