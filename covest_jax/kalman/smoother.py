@@ -7,7 +7,7 @@ back in time is
     λ ← Ψᵀ λ + η        Λ ← Ψᵀ Λ Ψ + J
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gains import Gains
 from covest_jax.kalman.parallel import products_before
 from covest_jax.kalman.square_root import triangular
-from covest_jax.kalman.steps import Step, plus
+from covest_jax.kalman.steps import Step
 from covest_jax.kalman.windows import following_windows
 from covest_jax.linalg import Dense, Matrix, form_of, over_times, scan, side_by_side, take, where
 
@@ -110,9 +110,14 @@ def _conditioning(variances: Matrix | None, information: Matrix) -> Values:
 
 
 def _terms(gains: Gains, conditioning: Values) -> Matrix | None:
-    if gains.rounding is None or gains.is_factored:
-        return gains.rounding and gains.rounding.terms
-    return plus(gains.covariance.diagonal().scaled(conditioning / 2), gains.rounding.terms)
+    if gains.rounding is None:
+        return None
+    own = cast(Matrix, gains.rounding.terms)
+    # An error that one step leaves is still there in the next, where `predict` may ask.
+    terms = own.map(larger, jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf[:-1]]), own))
+    if gains.is_factored:
+        return terms
+    return terms + gains.covariance.diagonal().scaled(conditioning / 2)
 
 
 def _improved(filtered: Filtered, ahead: SmootherElement) -> Moments:
@@ -179,11 +184,13 @@ def fixed_point(filtered: Filtered, index: Int[Array, ""], entries: int) -> Mome
 
     cross, mean, covariance = take((gains.error_cross, filtered.mean, gains.covariance), index)
     nothing = gains.form.zeros(*covariance.shape)
-    start = type(empty)(cross.T, mean, nothing if gains.is_factored else nothing.symmetric())
-    _, found = scan(extend, start, (later < filtered.length, *inputs), entries)
-    return Moments(
-        found.information_vector, found.left_of(covariance), take(_terms(gains, 1.0), index)
+    # The changes add up apart from the mean, whose size would round each of them.
+    start = type(empty)(
+        cross.T, mean.scaled(0.0), nothing if gains.is_factored else nothing.symmetric()
     )
+    _, found = scan(extend, start, (later < filtered.length, *inputs), entries)
+    means, terms = mean + found.information_vector, take(_terms(gains, 1.0), index)
+    return Moments(means, found.left_of(covariance), terms)
 
 
 def error_covariances(filtered: Filtered, index: Int[Array, ""]) -> Float[Array, "N d d"]:

@@ -1,10 +1,12 @@
 """On hostile models, each entry is right or the call says that it cannot be."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 import covest_jax as cj
+from covest_jax import kernels as k
 from covest_jax.core.arrays import float_type
 from tests.net import hostile
 from tests.net.precise import Precise
@@ -47,4 +49,27 @@ def test_it_is_right_or_says_that_it_cannot_be(family, verb):
     # Refusing everything would also pass, so most calls must answer.
     plain, traced = answered.values()
     assert plain >= 0.85 * len(SEEDS)
-    assert traced >= (1 if float_type() == np.float32 else len(SEEDS) / 3)
+    assert traced >= len(SEEDS) / 3 or float_type() == np.float32
+
+
+TIMES = np.arange(300.0)
+CART = k.LinearSystem([[1, 1], [0, 1.0]], [0.01, 0.04], initial_variance=100.0)
+ORDINARY = {
+    "little noise": cj.Model(k.Matern32(1.0, 25.0), cj.White(1e-3)),
+    "kelvins": cj.Model(k.Matern32(25.0, 200.0), cj.White(0.01), mean=288.0),
+    "cart": cj.Model(CART, cj.White(1.0), observation=[[1.0, 0.0]]),
+    "trend and season": cj.Model(
+        k.LocalTrend(0.01, 1e-6) + k.Seasonal(12.0, 1e-5, 2), cj.White(0.1)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ORDINARY)
+def test_an_ordinary_model_is_not_refused_under_jit(name):
+    """Float32 refuses most hostile models under `jit`, which says nothing of these."""
+    model = ORDINARY[name]
+    y = np.asarray(cj.simulate(model, TIMES, key=jax.random.key(0)).observed, float)
+    found = eqx.filter_jit(call)(cj.Discrete(model), "smooth", y, TIMES, {})
+    assert not found.status
+    assert_within_deviations(found, *Precise(model, y, TIMES).smooth())
