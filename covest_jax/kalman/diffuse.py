@@ -243,7 +243,7 @@ class Augmented(NamedTuple):
         right, noise = jnp.append(self.right, self._earlier.right), self._noise(len(self.rows))
         return _solve(self._stacked(self.rows), right, noise)
 
-    def judged(self, solution: Solution, on_the_way: Float[Array, " N"] | None = None) -> Rounding:
+    def judged(self, solution: Solution, on_the_way: Float[Array, "N 2"] | None = None) -> Rounding:
         """Tell the guard of the fit. `on_the_way` holds the errors of a fit that ran along.
 
         An early estimate that is in doubt says so itself. It calls for float64 where that is at
@@ -251,7 +251,12 @@ class Augmented(NamedTuple):
         """
         rounding, value = self.filtered.rounding, solution.value
         weakest = solution.lost(self._noise(len(self.rows)), self._equations[-1])
-        early = 0.0 if on_the_way is None else jnp.minimum(on_the_way.max(), MOST_LOST / 2)
+        early: Values = 0.0
+        if on_the_way is not None:
+            early = jnp.minimum(on_the_way[:, 0].max(), MOST_LOST / 2)
+            # The last estimate is no early one, and no estimate says that its terms cancel.
+            lasting = jnp.maximum(on_the_way[-1, 0], on_the_way[:, 1].max())
+            weakest = jnp.where(lasting > MOST_LOST, jnp.maximum(weakest, lasting), weakest)
         if rounding.system.resumed:
             value, weakest = (own * (weakest <= MOST_LOST) for own in (value, weakest))
         return _judged(rounding, self.rows, self.right, value, Fit(0.0, weakest, early))
@@ -290,7 +295,10 @@ class Augmented(NamedTuple):
             # Rows that fell below the floor are left out, so that is the error here.
             lost = known.lost(noise._replace(likely=noise.floor / 4), count)
             read = None if response is None else self._read(known, response, noise, lost)
-            return so_far, (residuals, read, lost)
+            # Few samples may give a β whose terms cancel, though their directions are sure enough.
+            cancelled = epsilon() * abs(equations[0] * known.value).sum(-1).max()
+            errors = jnp.stack([lost, jnp.where(lost > MOST_LOST, 0, cancelled)])
+            return so_far, (residuals, read, jax.lax.stop_gradient(errors))
 
         steps = jnp.arange(1, len(self.rows) + 1)
         return jax.lax.scan(
@@ -358,7 +366,7 @@ class Augmented(NamedTuple):
                 own = each[jnp.minimum(last, length - 1)]
                 return jnp.where((last < length).T, own.T, at_end.T).T
 
-            given_all = self._read(final.solution(), responses, noise, each[-1])
+            given_all = self._read(final.solution(), responses, noise, each[-1, 0])
             shift, added, undetermined = jax.tree.map(at_last_sample, running, given_all)
         infinite = undetermined[:, :, None] & undetermined[:, None, :]
         return mean + shift, jnp.where(infinite, jnp.inf, covariance + added), rounding
