@@ -255,7 +255,11 @@ class Augmented(NamedTuple):
         if on_the_way is not None:
             early = jnp.minimum(on_the_way[:, 0].max(), MOST_LOST / 2)
             # The last estimate is no early one, and no estimate says that its terms cancel.
-            lasting = jnp.maximum(on_the_way[-1, 0], on_the_way[:, 1].max())
+            # Those are in deviations of an innovation, and an estimate may be far surer.
+            is_judged = ~rounding.lacks_noise & (not rounding.system.care.factored)
+            surer = jnp.where(is_judged, rounding.extremes.shrinking.array().max(), 1)
+            cancelled = on_the_way[:, 1].max() * jnp.sqrt(jnp.maximum(surer, 1))
+            lasting = jnp.maximum(on_the_way[-1, 0], cancelled)
             weakest = jnp.where(lasting > MOST_LOST, jnp.maximum(weakest, lasting), weakest)
         if rounding.system.resumed:
             value, weakest = (own * (weakest <= MOST_LOST) for own in (value, weakest))
@@ -296,7 +300,7 @@ class Augmented(NamedTuple):
             lost = known.lost(noise._replace(likely=noise.floor / 4), count)
             read = None if response is None else self._read(known, response, noise, lost)
             # Few samples may give a β whose terms cancel, though their directions are sure enough.
-            cancelled = epsilon() * abs(equations[0] * known.value).sum(-1).max()
+            cancelled = epsilon() / 2 * abs(so_far.R * known.value).sum(-1).max()
             errors = jnp.stack([lost, jnp.where(lost > MOST_LOST, 0, cancelled)])
             return so_far, (residuals, read, jax.lax.stop_gradient(errors))
 
