@@ -16,8 +16,9 @@ from covest_jax.continuous.equations import Equations, least_squares, with_certa
 from covest_jax.continuous.gains import Interval, continuous_gains
 from covest_jax.continuous.options import Integration, check_options
 from covest_jax.core.arrays import Scalar, float_type, is_traced
-from covest_jax.core.errors import Check, Status, raise_known
+from covest_jax.core.errors import Check, Faults, Status, raise_known
 from covest_jax.core.jit import compiled
+from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Clock, Grid, as_timeline, clock_of
 from covest_jax.estimators.base import LinearEstimator
 from covest_jax.estimators.discrete import Discrete
@@ -71,10 +72,9 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     terms = terms_of(gains.output, Dense(before), gains.error_cross)
     explained = terms_of(first.observation, Dense(after[:, : first.size]), None)
     precision = (explained + first.noise.diagonal()).map(jnp.reciprocal)
-    none = explained.scaled(0.0)
-    seen = Seen(
-        none.map(jnp.ones_like), explained, precision, explained * precision, none, none, none
-    )
+    none, offset = explained.scaled(0.0), Dense(gains.steps.offset.array()[:, : precision.shape[0]])
+    ones, share = none.map(jnp.ones_like), explained * precision
+    seen = Seen(ones, explained, precision, share, offset, none, none)
     each = Extremes.of(seen, terms, gains.covariance.diagonal(), gains.mean, terms.scaled(0.0))
     each = map_matrices(
         lambda own: Dense(jnp.broadcast_to(own.array(), (len(after), *own.shape))), each
@@ -186,7 +186,9 @@ class ContinuousTime(LinearEstimator):
             start = solution.variance
             return ContinuousSystem(schedule, verb, start, rates, solution, seen), checks
         first = self._equations(rates, take(sampling, 0), jnp.ones(observed.shape[-1], bool), False)
-        start = Dense(first.variance)
+        # A model that will be refused may be unstable, and NaN spares the solver its steps.
+        is_refused = Faults.of(parameter_checks(self) + checks).index > 0
+        start = Dense(jnp.where(is_refused, jnp.nan, first.variance))
         constant_rates = rates if constant else None
         return ContinuousSystem(schedule, verb, start, constant_rates, None, seen), checks
 

@@ -214,7 +214,7 @@ def test_float64_still_serves_an_estimator_that_a_jit_has_closed_over():
     estimator, y = cj.Discrete(model_of(k.Exponential())), NOISE[:14]
     with jax.enable_x64(False):
         kept = jax.jit(lambda: estimator.log_likelihood(y))
-        assert cj.fit(estimator, y).history[0] == pytest.approx(-kept(), 1e-5)
+        assert cj.fit(estimator, y).history[0] == pytest.approx(-float(kept()), 1e-5)
         assert cj.fit(estimator, y).converged
 
 
