@@ -85,20 +85,9 @@ def _from_host(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def as_new_array(leaf: Any) -> Any:
-    """Make an array of a Python float, and a new view of a NumPy array.
-
-    Once a `jit` has closed over a NumPy array in float32, JAX takes that very object for its
-    rounded copy, also in float64. A view is another object.
-    """
-    if isinstance(leaf, np.ndarray):
-        return leaf.view()
-    return np.asarray(leaf) if isinstance(leaf, float) else leaf
-
-
 def traceable(tree: Tree) -> Tree:
     """Make arrays of Python floats, so that a new value does not recompile."""
-    return jax.tree.map(as_new_array, tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
 def whole_number(value: Any, name: str, minimum: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from covest_jax._xla import compiler_options
-from covest_jax.core.arrays import as_new_array, is_traced
+from covest_jax.core.arrays import is_traced
 from covest_jax.core.unstable import as_varying, is_top_level, varying_axes
 
 Arguments = ParamSpec("Arguments")
@@ -70,7 +70,7 @@ class compiled(Generic[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten((arguments, keywords))
         traced = [leaf if isinstance(leaf, _TRACED) else None for leaf in leaves]
-        traced = list(map(as_new_array, traced))
+        traced = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in traced]
         others = tuple(None if isinstance(leaf, _TRACED) else leaf for leaf in leaves)
         jitted: Any = self._outermost if is_top_level() else self._nested
         if compiled.store and self._xla is not None and is_top_level():

@@ -1,7 +1,9 @@
 """Every name of JAX, Equinox and diffrax that may change without notice, in one place."""
 
+import contextlib
 import functools
 import importlib
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +14,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap as custom_vmap
 from jax.custom_derivatives import SymbolicZero as SymbolicZero
 from jax.extend.core import Primitive, get_opaque_trace_state
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, xla
 from jaxtyping import Array, Bool
 
 if TYPE_CHECKING:
@@ -31,6 +33,37 @@ fresh_copy = jax.lax.copy_p.bind
 # The first import may happen inside `jit`, so the state is read in a clean context.
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
+
+
+def _convert_for_each_precision() -> None:
+    """Let JAX convert one NumPy array to float32 and to float64, if it does not by itself.
+
+    It keeps one copy of an array that a traced function closes over, in the precision that came
+    first. A user's function would then fail in `fit` after `filter`, or the other way round.
+    """
+    canonical, probe = importlib.import_module("jax._src.dtypes").canonicalize_value, np.zeros(1)
+    with jax.enable_x64(False):
+        narrow = canonical(probe)
+    with jax.enable_x64(True):
+        if canonical(probe).dtype == np.float64:
+            return
+    sources, copies = (weakref.WeakValueDictionary[Any, np.ndarray]() for _ in range(2))
+
+    def convert(array: np.ndarray) -> np.ndarray:
+        """Give the same copy while it lives, so that a program holds each constant once."""
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        key = id(array), dtype
+        copy = copies.get(key) if sources.get(key) is array else None
+        if copy is None:
+            copy = copies[key] = type(narrow)(np.asarray(array, dtype))
+            sources[key] = array
+        return copy
+
+    xla.canonicalize_dtype_handlers[np.ndarray] = convert
+
+
+with contextlib.suppress(AttributeError, ImportError):
+    _convert_for_each_precision()
 
 
 def is_top_level() -> bool:

@@ -7,6 +7,7 @@ import contextlib
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -216,6 +217,21 @@ def test_float64_still_serves_an_estimator_that_a_jit_has_closed_over():
         kept = jax.jit(lambda: estimator.log_likelihood(y))
         assert cj.fit(estimator, y).history[0] == pytest.approx(-float(kept()), 1e-5)
         assert cj.fit(estimator, y).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0.0, 1e7])
+def test_a_function_that_closes_over_a_numpy_array_serves_in_both_precisions(level):
+    knots, values, t = np.array([0.0, 13.0]), level + np.array([0.3, 2.3]), np.arange(14.0)
+    own = cj.Discrete(model_of(k.Exponential(), mean=lambda t: jnp.interp(t, knots, values)))
+    centred, trend = cj.Discrete(model_of(k.Exponential())), np.interp(t, knots, values)
+    y, right = trend + NOISE[:14], centred.smooth(NOISE[:14])
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(own.smooth(y, t).mean - trend, right.mean, atol=1e-4)
+        fitted = cj.fit(own, y, t).estimator
+        expected = cj.fit(centred, NOISE[:14]).estimator.log_likelihood(NOISE[:14])
+        np.testing.assert_allclose(fitted.log_likelihood(y, t), expected, 1e-4)
+        assert jax.jit(lambda x: x * knots)(2.0).dtype == np.float32
 
 
 @pytest.mark.slow
