@@ -11,7 +11,7 @@ from covest_jax.core.jit import is_own_program
 from covest_jax.core.unstable import is_vmapped
 from covest_jax.estimators import verbs
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import is_failed_otherwise, present_care, with_enough_digits
+from covest_jax.estimators.precision import present_care, with_enough_digits
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Verb
@@ -94,11 +94,16 @@ def _may_pad(estimator: Stages, verb: Verb, record: Record) -> bool:
     return can_pad(model, record) and pads_exactly(model, record)
 
 
+def _have_same_gaps(record: Record, axes: int) -> bool:
+    gaps = [np.isnan(np.asarray(own)) for own in (record.y, record.extra) if own is not None]
+    return all((own == own[(0,) * axes]).all() for own in gaps)
+
+
 def _run_concrete(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     if record.same_gaps is None and estimator.linear and is_batch(estimator.model, record):
         # Trying shared gains first spares the usual batch a pass to compare its gaps.
         outcome = run_trials(estimator, verb, dataclasses.replace(record, same_gaps=True))
-        if not is_failed_otherwise(outcome.faults):
+        if not outcome.faults.any() or _have_same_gaps(record, outcome.faults.index.ndim):
             return outcome
         record = dataclasses.replace(record, same_gaps=False)
     return run_trials(estimator, verb, record)

@@ -8,7 +8,6 @@ so a result that may be wrong is refused.
 import contextlib
 import contextvars
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
@@ -18,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Tree, epsilon, float_type
-from covest_jax.core.errors import Check, Faults, Status
+from covest_jax.core.errors import Check, Status
 from covest_jax.core.times import Timeline
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
@@ -44,12 +43,11 @@ _MESSAGES = Lost(
     "Subtract a level or a trend from y and from the model, and mark a wild sample missing. "
     "A fixed season or line also drifts over very many samples.",
 )
-
-
 OF_MEAN_FUNCTION = (
     f"{_MESSAGES.means} A mean function also gets its times rounded: count them from an origin "
     "near the data."
 )
+Run = Callable[[Stages, PyTree, Record], Outcome]
 _CARE = contextvars.ContextVar[Care]("care", default=Care())  # noqa: B039
 present_care = _CARE.get
 
@@ -85,10 +83,8 @@ def lost_checks(
 
 def lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, " 4"]:
     """Find how far the rounding of the times moves a mean function, in deviations of the noise."""
-    times, noise = (
-        timeline.clock.since(0.0),
-        jnp.min(schedule_of(model, timeline).sampling.noise.diagonal().array()),
-    )
+    times = timeline.clock.since(0.0)
+    noise = jnp.min(schedule_of(model, timeline).sampling.noise.diagonal().array())
     function = jax.vmap(lambda time: jnp.ravel(jnp.asarray(model.mean(time), float_type())))
     before, here, after = (function(times * (1 + side * epsilon())) for side in (-1, 0, 1))
     # The function may jump at a sample's time, but then on one side alone.
@@ -96,18 +92,10 @@ def lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, " 4"]:
     return Lost(means=jnp.where(noise > 0, change / jnp.sqrt(noise), 0)).array()
 
 
-def is_failed_otherwise(faults: Faults) -> bool:
-    """Whether a trial failed any check but those of `lost_checks`, which come last."""
-    index = np.asarray(faults.index)
-    return bool(((index > 0) & (index <= len(faults.kinds) - len(_MESSAGES))).any())
-
-
-def _cast(tree: Tree, convert: Callable[[PyTree], PyTree]) -> Tree:
-    return jax.tree.map(lambda leaf: convert(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
-
-
 def widened(tree: Tree) -> Tree:
-    return _cast(tree, lambda leaf: np.asarray(leaf, np.float64))
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf, np.float64) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
 
 
 def underflows(tree: PyTree) -> bool:
@@ -132,9 +120,9 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
     return jax.device_put
 
 
-def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Record) -> Outcome:
+def _in_float64(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
     """Run a concrete call in float64, and again by a factor if its variances lose digits."""
-    outcome = run(record)
+    outcome = run(estimator, verb, record)
     status, lost = np.asarray(outcome.own["status"]), np.asarray(outcome.lost)
     variances = Lost(*np.moveaxis(lost, -1, 0)).variances
     # A refusal for the size of the samples alone is nothing that a factor could mend.
@@ -142,27 +130,17 @@ def in_float64(run: Callable[[Record], Outcome], estimator: Stages, record: Reco
     may_mend = is_short & ((status == Status.OK) | (status == Status.BREAKDOWN))
     if not (estimator.has_square_root_form and may_mend.any()):
         return outcome
-    again = run(dataclasses.replace(record, care=Care(factored=True)))
+    again = run(estimator, verb, dataclasses.replace(record, care=Care(factored=True)))
     return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome
-
-
-Run = Callable[[Stages, PyTree, Record], Outcome]
 
 
 def _wide(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
     with jax.enable_x64(True), jax.set_mesh(None):
-        return jax.device_get(with_enough_digits(run, *widened((estimator, verb, record))))
-
-
-def _trial(values: PyTree, index: tuple[np.intp, ...]) -> np.ndarray:
-    return np.asarray(values)[index]  # Indexing on the device would compile, or fail if sharded.
+        return jax.device_get(_in_float64(run, *widened((estimator, verb, record))))
 
 
 def holds_users_code(tree: PyTree) -> bool:
-    """Such code turns to float64 only if it must.
-
-    It may close over a NumPy array, which JAX fails to trace in one precision after the other.
-    """
+    """Such code turns to float64 only if it must, since it may not act the same there."""
 
     def is_foreign(node: object) -> bool:
         is_ours = type(node).__module__.startswith("covest_jax.")
@@ -171,7 +149,7 @@ def holds_users_code(tree: PyTree) -> bool:
     return any(map(is_foreign, jax.tree.leaves(tree, is_foreign)))
 
 
-def passes_guard(outcome: Outcome) -> bool:
+def _passes_guard(outcome: Outcome) -> bool:
     """Whether a concrete run in float32 has kept its digits, with room to spare."""
     breaks_down = Status.BREAKDOWN in np.asarray(outcome.own["status"])
     return bool((np.asarray(outcome.lost) <= REPEATED_ABOVE).all()) and not breaks_down
@@ -187,22 +165,20 @@ def _first_trial_agrees(
     """
     status = np.asarray(outcome.own["status"])
     first = np.unravel_index(np.argmax(status == Status.OK), status.shape)
+
+    def of_first(arrays: PyTree) -> PyTree:
+        """Indexing on the device would compile, or fail if the array is sharded."""
+        return jax.tree.map(lambda own: np.asarray(own)[first], arrays)
+
     names = ["y", "extra", "errors", *["inputs"] * record.has_own_inputs]
-    given = {name: getattr(record, name) for name in names}
-    arrays: PyTree = {name: _trial(own, first) for name, own in given.items() if own is not None}
-    right = _wide(run, estimator, verb, dataclasses.replace(record, **arrays, same_gaps=True)).own
-    found = {name: _trial(own, first) for name, own in outcome.own.items()} | jax.device_get(
-        outcome.shared
-    )
+    given = of_first({name: getattr(record, name) for name in names})
+    right = _wide(run, estimator, verb, dataclasses.replace(record, **given, same_gaps=True)).own
+    found, allowed = of_first(outcome.own) | jax.device_get(outcome.shared), 3 * REPEATED_ABOVE
     with np.errstate(all="ignore"):
         if "mean" not in right:
             return np.allclose(found["value"], right["value"], 1e-5, 0.01, equal_nan=True)
-        is_near = (
-            abs(found["mean"] - right["mean"]) <= 3 * REPEATED_ABOVE * right["variance"] ** 0.5
-        )
-        return np.allclose(found["variance"], right["variance"], 3 * REPEATED_ABOVE, 0) and bool(
-            is_near.all()
-        )
+        is_near = abs(found["mean"] - right["mean"]) <= allowed * np.sqrt(right["variance"])
+        return bool(is_near.all()) and np.allclose(found["variance"], right["variance"], allowed, 0)
 
 
 def _is_large_or_placed(estimator: Stages, record: Record) -> bool:
@@ -214,17 +190,32 @@ def _is_large_or_placed(estimator: Stages, record: Record) -> bool:
     return is_placed or y.size >= _FEWEST_NARROW
 
 
-def with_enough_digits(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
-    """Run a concrete call with as much care as it needs."""
+def _narrowed(outcome: Outcome, estimator: Stages) -> Outcome:
+    return narrowed_if_possible(outcome.own | outcome.shared, estimator)(outcome)
+
+
+def with_enough_digits(
+    run: Run,
+    estimator: Stages,
+    verb: PyTree,
+    record: Record,
+    narrowed: Callable[[Outcome, Stages], Outcome] = _narrowed,
+) -> Outcome:
+    """Run a concrete call with as much care as it needs.
+
+    `narrowed` hands an outcome in float64 to a caller who works in float32.
+    """
     if float_type() == np.float64:
-        return in_float64(functools.partial(run, estimator, verb), estimator, record)
+        return _in_float64(run, estimator, verb, record)
     call, is_foreign = (run, estimator, verb, record), holds_users_code((estimator, verb))
     try:
         if (is_foreign or _is_large_or_placed(estimator, record)) and not underflows(estimator):
             outcome = run(estimator, verb, record)
-            if passes_guard(outcome) and (is_foreign or _first_trial_agrees(outcome, *call)):
+            if _passes_guard(outcome) and (is_foreign or _first_trial_agrees(outcome, *call)):
                 return outcome
-        outcome = _wide(*call)
-    except TypeError:  # A user's function may take float32 alone. Any other fault shows again.
-        return run(estimator, verb, record)
-    return narrowed_if_possible(outcome.own | outcome.shared, estimator)(outcome)
+        return narrowed(_wide(*call), estimator)
+    except TypeError:
+        if not is_foreign:
+            raise
+    # A user's function may take float32 alone. Any other fault shows again.
+    return run(estimator, verb, record)

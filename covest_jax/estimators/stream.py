@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covest_jax.core.arrays import Numbers, Scalar, Values, as_floats, float_type, namespace
+from covest_jax.core.arrays import Numbers, Scalar, Values, as_floats, namespace
 from covest_jax.core.errors import Faults, raise_or_fill
 from covest_jax.core.jit import compiled
 from covest_jax.core.parameters import Parameterized, parameter
@@ -16,13 +16,8 @@ from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.estimate import Estimate
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import (
-    holds_users_code,
-    in_float64,
-    narrowed_if_possible,
-    passes_guard,
-    widened,
-)
+from covest_jax.estimators.precision import narrowed_if_possible, with_enough_digits
+from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Filter, Result
 from covest_jax.kalman.diffuse import Augmented
@@ -214,23 +209,20 @@ def _continued(stream: Stream, given: Timeline) -> Timeline:
 
 
 def _on_host(stream: Stream, record: Record, single: bool) -> Outcome:
-    """Update in float64. What float32 loses of a stored state, no later call could get back."""
-    if float_type() == np.float64:
-        return in_float64(lambda own: _update(stream, own, single), stream.estimator, record)
-    if holds_users_code(stream) and passes_guard(outcome := _update(stream, record, single)):
-        return outcome
-    try:
-        with jax.enable_x64(True):
-            fields, memory, faults, *_ = jax.device_get(
-                _on_host(*widened((stream, record)), single)
-            )
-    except TypeError:  # A user's function may take float32 alone. Any other fault shows again.
+    def run(_: Stages, stream: Stream, record: Record) -> Outcome:
         return _update(stream, record, single)
+
+    return with_enough_digits(run, stream.estimator, stream, record, _with_wide_memory)
+
+
+def _with_wide_memory(outcome: Outcome, estimator: Stages) -> Outcome:
+    """Narrow the estimate alone. What float32 loses of a state, no later call could get back."""
+    fields, memory, faults, *_ = outcome
     # The next update may run under `jit`, so the time's first term must be exact in float32.
     high, low, last = memory["time"]
     exact = np.float64(np.float32(high))
-    memory["time"] = np.array([exact, high - exact + low, last])
-    return Outcome(narrowed_if_possible(fields, stream.estimator)(fields), memory, faults)
+    time: Values = np.array([exact, high - exact + low, last])
+    return Outcome(narrowed_if_possible(fields, estimator)(fields), memory | {"time": time}, faults)
 
 
 @compiled

@@ -118,12 +118,7 @@ def _reloaded(saved):
         return cj.load(Path(folder, "saved.json"))
 
 
-def _holds_no_code(estimator):
-    is_ours = type(estimator).__module__.startswith("covest_jax")
-    return is_ours and not callable(estimator.model.observation)
-
-
-@route(lambda estimator, verb: _holds_no_code(estimator))
+@route(lambda estimator, verb: not precision.holds_users_code(estimator))
 def saved(estimator, verb, y, t):
     return alone(_reloaded(estimator), verb, y, t)
 
@@ -133,7 +128,7 @@ def stream(estimator, verb, y, t):
     """It takes two blocks, and is saved between them if it can be."""
     half = len(y) // 2
     resumed, first = cj.Stream.of(estimator).update(y[:half], t[:half])
-    resumed = _reloaded(resumed) if _holds_no_code(estimator) else resumed
+    resumed = resumed if precision.holds_users_code(estimator) else _reloaded(resumed)
     second = resumed.update(y[half:], t[half:])[1]
     return jax.tree.map(lambda a, b: np.concatenate([a, b]) if a.ndim else a + b, first, second)
 
