@@ -23,6 +23,8 @@ from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
 from covest_jax.kalman.rounding import FACTORED_ABOVE, MOST_LOST, Lost
 from covest_jax.kalman.system import Care
+from covest_jax.kernels.base import kernels_in
+from covest_jax.kernels.separable import Separable
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, is_batch
 from covest_jax.model.schedule import schedule_of
@@ -42,10 +44,6 @@ _MESSAGES = Lost(
     "y or its estimate lies so far from 0, beside its error, that {} rounds away its detail. "
     "Subtract a level or a trend from y and from the model, and mark a wild sample missing. "
     "A fixed season or line also drifts over very many samples.",
-)
-OF_MEAN_FUNCTION = (
-    f"{_MESSAGES.means} A mean function also gets its times rounded: count them from an origin "
-    "near the data."
 )
 Run = Callable[[Stages, PyTree, Record], Outcome]
 _CARE = contextvars.ContextVar[Care]("care", default=Care())  # noqa: B039
@@ -81,7 +79,25 @@ def lost_checks(
     return [Check(own, Status.BREAKDOWN, text) for own, text in zip(failed, messages, strict=True)]
 
 
-def lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, " 4"]:
+def with_lost_in_model(
+    lost: Float[Array, "*trials 4"], model: Model, timeline: Timeline
+) -> tuple[Float[Array, "*trials 4"], str]:
+    """Add what the means lose before the recursion starts. Also give the message for the means."""
+    message, means = _MESSAGES.means, jnp.zeros(lost.shape[:-1])
+    if callable(model.mean):
+        means += _lost_in_mean(model, timeline)
+        message += (
+            " A mean function also gets its times rounded: count them from an origin near the data."
+        )
+    if fields := [own for own in kernels_in(model.signal) if isinstance(own, Separable)]:
+        # An error in a correlation counts as many times as the signal exceeds its error.
+        shrinking = jnp.maximum(Lost(*jnp.moveaxis(lost, -1, 0)).variances / epsilon(), 1)
+        means += sum(field.coarseness() for field in fields) * jnp.sqrt(shrinking)
+        message += " The points of a Separable are rounded too: count them from an origin nearby."
+    return lost.at[..., -1].add(jax.lax.stop_gradient(means)), message
+
+
+def _lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, ""]:
     """Find how far the rounding of the times moves a mean function, in deviations of the noise."""
     times = timeline.clock.since(0.0)
     noise = jnp.min(schedule_of(model, timeline).sampling.noise.diagonal().array())
@@ -89,7 +105,7 @@ def lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, " 4"]:
     before, here, after = (function(times * (1 + side * epsilon())) for side in (-1, 0, 1))
     # The function may jump at a sample's time, but then on one side alone.
     change = jnp.nanmax(jnp.minimum(abs(here - before), abs(after - here)), initial=0)
-    return Lost(means=jnp.where(noise > 0, change / jnp.sqrt(noise), 0)).array()
+    return jnp.where(noise > 0, change / jnp.sqrt(noise), 0)
 
 
 def widened(tree: Tree) -> Tree:

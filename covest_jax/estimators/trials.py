@@ -19,7 +19,7 @@ from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
 from covest_jax.estimators.paths import Outcome, Trials, is_sequential, run_batch
-from covest_jax.estimators.precision import OF_MEAN_FUNCTION, lost_checks, lost_in_mean
+from covest_jax.estimators.precision import lost_checks, with_lost_in_model
 from covest_jax.estimators.samples import with_noise
 from covest_jax.estimators.segments import can_segment, segmented_log_likelihood
 from covest_jax.estimators.stages import AnySystem, Stages
@@ -127,9 +127,7 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     for fields, name in itertools.product((own, shared), ("lost", "lost_by_gains")):
         lost = jnp.maximum(lost, fields.pop(name, 0))
     may_factor = estimator.has_square_root_form and not record.care.factored
-    message = None
-    if callable(estimator.model.mean):
-        lost, message = lost + lost_in_mean(estimator.model, record.timeline), OF_MEAN_FUNCTION
+    lost, message = with_lost_in_model(lost, estimator.model, record.timeline)
     faults = Faults.of(checks).then(found.faults)
     faults = faults.then(Faults.of(lost_checks(lost, may_factor, message)))
     own, faults, lost = jax.tree.map(

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from covest_jax.core.arrays import Values
+from covest_jax.core.arrays import Scalar, Values, epsilon
 from covest_jax.core.parameters import parameter
 from covest_jax.core.times import Clock, clock_of
 from covest_jax.kernels.base import Kernel, covariances, kernels_in, refuse_as_factor
@@ -70,6 +70,12 @@ class Separable(Kernel):
             return _at_distances(self.spatial, apart * jnp.sqrt(jnp.where(apart, squares, 1)))
         factors = [_at_distances(kernel, offsets[..., i]) for i, kernel in enumerate(self.spatial)]
         return jnp.prod(jnp.stack(factors), 0)
+
+    def coarseness(self) -> Scalar:
+        """Find how far the rounding of the points may have moved a correlation."""
+        centred, rounding = self.points - self.points[0], epsilon() / 2 * abs(self.points).max(0)
+        right, moved = self.between(jnp.stack([0 * rounding, rounding]), centred)
+        return abs(moved - right).max() / jnp.where(right[0] > 0, right[0], 1)
 
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         spatial = Dense(self.between(self.points, self.points))

@@ -227,6 +227,8 @@ def test_a_function_that_closes_over_a_numpy_array_serves_in_both_precisions(lev
     centred, trend = cj.Discrete(model_of(k.Exponential())), np.interp(t, knots, values)
     y, right = trend + NOISE[:14], centred.smooth(NOISE[:14])
     with jax.enable_x64(False):
+        traced = jax.jit(lambda y: own.filter(y, t, throw=False))
+        assert traced(y).status == (cj.Status.BREAKDOWN if level else cj.Status.OK)
         np.testing.assert_allclose(own.smooth(y, t).mean - trend, right.mean, atol=1e-4)
         fitted = cj.fit(own, y, t).estimator
         expected = cj.fit(centred, NOISE[:14]).estimator.log_likelihood(NOISE[:14])
@@ -279,7 +281,7 @@ SLOW, FAST = 0.99999, 0.9999
 SPOILT_EARLY = {
     "double root": (plain(k.ARMA([SLOW + FAST, -SLOW * FAST], [], 4e-13)), DAYS),
     "mean on Julian days": (
-        plain(k.Matern32(), mean=lambda t: jax.numpy.sin(5 * t)),
+        plain(k.Matern32(), mean=lambda t: jnp.sin(5 * t)),
         2_459_000 + 0.37 * DAYS,
     ),
     "many cycles in a step": (plain(k.SHO(1.0, 1e-3, 1e9)), DAYS + 0.3 * np.sin(DAYS)),
@@ -302,34 +304,27 @@ def test_a_plain_call_in_float32_builds_its_matrices_rightly(name, trials):
     assert_within_deviations(last, expected.mean, expected.variance)
 
 
-def test_points_far_from_zero_give_the_same_field():
-    def smoothed(origin):
-        signal = k.Separable(
-            k.Exponential(1.0, 5.0), k.Matern32(1.0, 3.0), origin + 0.77 * DAYS[:3]
-        )
-        return cj.Field(model_of(signal)).smooth(NOISE[:60].reshape(20, 3))
+def test_points_far_from_zero_give_the_same_field_or_under_jit_are_refused():
+    def field(origin):
+        points = origin + 0.77 * DAYS[:3]
+        return cj.Field(model_of(k.Separable(k.Exponential(1.0, 5.0), k.Matern32(1, 3), points)))
 
-    expected = jax.device_get(smoothed(0.0))
-    assert_within_deviations(smoothed(5e6), expected.mean, expected.variance)
+    y = NOISE[:60].reshape(20, 3)
+    with jax.enable_x64(False):
+        expected = jax.device_get(field(0.0).smooth(y))
+        assert_within_deviations(field(5e6).smooth(y), expected.mean, expected.variance)
+        with pytest.raises(Exception, match="points of a Separable"):
+            jax.block_until_ready(jax.jit(field(5e6).smooth)(y))
 
 
 def test_a_function_that_takes_float32_alone_still_serves():
     with jax.enable_x64(False):
-        slope, y, t = jax.numpy.float32(0.5), NOISE[:14], DAYS[:14]
+        slope, y, t = jnp.float32(0.5), NOISE[:14], DAYS[:14]
         estimator = cj.Discrete(model_of(k.Exponential(), mean=lambda t: jax.lax.mul(slope, t)))
         found = estimator.filter(y, t), cj.Stream.of(estimator).update(y, t)[1]
     mean, variance = Precise(model_of(k.Exponential()), y - 0.5 * t, t).filter()
     for estimate in found:
         assert_within_deviations(estimate, mean + 0.5 * t, variance)
-
-
-def test_a_function_that_closes_over_an_array_serves_in_and_out_of_jit():
-    knots = np.array([0.0, 20.0])
-    estimator = cj.Discrete(
-        model_of(k.Exponential(), mean=lambda t: jax.numpy.interp(t, knots, knots))
-    )
-    traced = jax.jit(estimator.filter)
-    np.testing.assert_allclose(traced(NOISE[:14]).mean, estimator.filter(NOISE[:14]).mean, 0, 1e-4)
 
 
 @pytest.mark.slow
@@ -360,4 +355,4 @@ def test_an_update_of_ones_own_refuses_what_it_would_ignore():
     with pytest.raises(ValueError, match="needs a proper prior"):
         Gated(model_of(k.LocalLevel())).filter(np.full(9, 100.0))
     with pytest.raises(TypeError, match="observation must be a matrix"):
-        Gated(model_of(k.Exponential(), observation=jax.numpy.sin)).filter(np.ones(9))
+        Gated(model_of(k.Exponential(), observation=jnp.sin)).filter(np.ones(9))
