@@ -59,9 +59,7 @@ class Fit(NamedTuple):
     """What the fit of a diffuse start's unknowns adds, after the loop."""
 
     terms: Values = 0.0  # This is the largest sum of the terms of E β, in deviations of a sample.
-    weakest: Values = (
-        0.0  # This is the relative error in the direction that the samples show least.
-    )
+    weakest: Values = 0.0  # This is the relative error in the direction that is shown least.
     early: Values = 0.0  # This is that error at its worst, while the samples were few.
 
 

@@ -82,9 +82,8 @@ def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
         (before, sizes), (taken, output, signal_mean, variances, sample) = carry, inputs
         mean, residual = taken.advance(before, sample)
         swing = output @ mean
-        sizes = sizes and largest(
-            sizes, _sizes(taken, output, (sample, residual, swing), variances)
-        )
+        parts = sample, residual, swing
+        sizes = sizes and largest(sizes, _sizes(taken, output, parts, variances))
         return (mean, sizes), (swing + signal_mean, residual)
 
     form, rounding = gains.form, gains.rounding

@@ -138,16 +138,12 @@ class Rounding(NamedTuple):
 
     def of_estimates(self, shrinking: Values | None = None) -> Lost:
         """Judge estimates whose variances are that far below their terms, or else the filter's."""
-        extremes, fit, factored = (
-            self.extremes,
-            self.extremes.fit or Fit(),
-            self.system.care.factored,
-        )
+        extremes, factored = self.extremes, self.system.care.factored
+        fit = extremes.fit or Fit()
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
         own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
-        variances = jnp.where(
-            lacks_noise, 0 if factored else in_gains, jnp.maximum(own, in_gains / 4)
-        )
+        without_noise = 0 if factored else in_gains
+        variances = jnp.where(lacks_noise, without_noise, jnp.maximum(own, in_gains / 4))
         # The model's own mean passes through no step, so its rounding does not grow.
         level = jnp.sqrt(_most(extremes.sizes.level)) * repeated + jnp.sqrt(_most(extremes.centre))
         level = jnp.where(lacks_noise, 0, level) + fit.terms * jnp.sqrt(self.memory)

@@ -143,22 +143,15 @@ def smooth(filtered: Filtered) -> Moments:
 
     def for_covariance(carry: tuple[Matrix, Values], inputs: PyTree) -> PyTree:
         (information, conditioning), (step, cross, variances) = carry, inputs
-        conditioning = larger(
-            conditioning, jax.lax.stop_gradient(_conditioning(variances, information))
-        )
-        return (_earlier_information(step, information), conditioning), cross.T.sandwich(
-            information
-        )
+        now = jax.lax.stop_gradient(_conditioning(variances, information))
+        earlier = _earlier_information(step, information), larger(conditioning, now)
+        return earlier, cross.T.sandwich(information)
 
     inputs = gains.steps, gains.error_cross, filtered.mean, filtered.residuals
     _, mean = scan(for_mean, empty.information_vector, inputs, length, reverse=True)
-    start, variances = (
-        (empty.information_matrix, jnp.zeros(())),
-        gains.rounding and gains.rounding.variances,
-    )
-    (_, conditioning), learnt = scan(
-        for_covariance, start, (*inputs[:2], variances), length, reverse=True
-    )
+    start = empty.information_matrix, jnp.zeros(())
+    read = gains.steps, gains.error_cross, gains.rounding and gains.rounding.variances
+    (_, conditioning), learnt = scan(for_covariance, start, read, length, reverse=True)
     return Moments(mean, gains.covariance - learnt, _terms(gains, conditioning))
 
 
@@ -185,9 +178,8 @@ def fixed_point(filtered: Filtered, index: Int[Array, ""], entries: int) -> Mome
     cross, mean, covariance = take((gains.error_cross, filtered.mean, gains.covariance), index)
     nothing = gains.form.zeros(*covariance.shape)
     # The changes add up apart from the mean, whose size would round each of them.
-    start = type(empty)(
-        cross.T, mean.scaled(0.0), nothing if gains.is_factored else nothing.symmetric()
-    )
+    nothing = nothing if gains.is_factored else nothing.symmetric()
+    start = type(empty)(cross.T, mean.scaled(0.0), nothing)
     _, found = scan(extend, start, (later < filtered.length, *inputs), entries)
     means, terms = mean + found.information_vector, take(_terms(gains, 1.0), index)
     return Moments(means, found.left_of(covariance), terms)

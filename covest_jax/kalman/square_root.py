@@ -90,10 +90,8 @@ class _Root(NamedTuple):
 
     @staticmethod
     def of(covariance: Matrix) -> "_Root":
-        factor, variances = (
-            Dense(semidefinite_root(covariance.array())),
-            covariance.diagonal().array(),
-        )
+        factor = Dense(semidefinite_root(covariance.array()))
+        variances = covariance.diagonal().array()
         cancels = (factor.diagonal().array() ** 2 < 1e-6 * variances).any(-2, keepdims=True)
         return _Root(factor, Dense(cancels * variances / epsilon()))
 

@@ -61,10 +61,8 @@ def _run_chunk(
             if isinstance(estimator, Estimator):
                 with taking_care(care):
                     outcome = estimator._run(verb, design.record(estimator, drawn))
-                estimate, own_faults = (
-                    Estimate.sharing(outcome.shared, **outcome.own),
-                    outcome.faults,
-                )
+                estimate = Estimate.sharing(outcome.shared, **outcome.own)
+                own_faults = outcome.faults
                 lost.append(outcome.lost.max())
             else:
                 estimate, own_faults = guesses[number], Faults.of([])
@@ -75,10 +73,8 @@ def _run_chunk(
                     f"Estimator {number} gives means of shape {estimate.mean.shape[1:]}, but the "
                     f"true signal has shape {signal.shape[1:]}."
                 )
-            estimate, signal = (
-                projected_estimate(design.target, estimate),
-                projected(design.target, signal),
-            )
+            estimate = projected_estimate(design.target, estimate)
+            signal = projected(design.target, signal)
             errors.append(estimate.mean - signal)
             sums.append(trial_sums(errors[-1], estimate, errors[0], numbers < stop))
             faults.append(own_faults)

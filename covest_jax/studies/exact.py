@@ -169,9 +169,8 @@ def _errors(
 
         _, ahead = scan(prepend, empty, inputs, length, reverse=True)
     error = error - weights @ ahead.adjoint
-    terms += terms_of(error, moments.diagonal(), None) + terms_of(
-        weights, ahead.adjoint_noise.diagonal(), None
-    )
+    terms += terms_of(error, moments.diagonal(), None)
+    terms += terms_of(weights, ahead.adjoint_noise.diagonal(), None)
     return error.sandwich(moments) + weights.sandwich(ahead.adjoint_noise), terms
 
 
