@@ -54,7 +54,7 @@ _ADVICE = {
     Status.BAD_PARAMETER: "A parameter is out of range. `throw=True` names it.",
     Status.BAD_TIMES: "The times do not suit the model. `throw=True` says why.",
     Status.BAD_SAMPLE: "A sample is infinite or impossible. Mark it missing with NaN.",
-    Status.BREAKDOWN: "The recursion overflowed. Rescale the data, or use float64.",
+    Status.BREAKDOWN: "The recursion overflowed, or lost its digits. `throw=True` says more.",
     Status.GAMMA_TOO_SMALL: "The Riccati solution escapes to infinity. Raise gamma.",
 }
 
