@@ -95,7 +95,7 @@ def vmap(estimator, verb, y, t):
 
 @route()
 def in_list(estimator, verb, y, t):
-    return alone(estimator, verb, [_among(y, 2, False)[0], y], [np.sort(t), t])[1]
+    return alone(estimator, verb, [_among(y, 2, False)[0], y], [1.0 + np.arange(len(t)), t])[1]
 
 
 @route(lambda estimator, verb: hasattr(estimator, "parallel"))

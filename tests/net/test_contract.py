@@ -120,7 +120,7 @@ def test_each_route_gives_the_same_answer_and_the_same_refusals(name, verb, rout
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_each_route_refuses_times_that_go_back(name):
     estimator, (y, t) = ESTIMATORS[name], samples(ESTIMATORS[name])
-    t[10] = 3.5
+    t[10] = 3.0
     for run in map(ROUTES.get, routes(estimator, "filter")):
         with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="non-decreasing"):
             jax.block_until_ready(run(estimator, "filter", y, t))
