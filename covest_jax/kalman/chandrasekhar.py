@@ -59,6 +59,6 @@ def log_likelihood(
     explained, precision = variances - system.noise.sum(), observed / variances
     parts = system.offset.sum(), centred, innovations
     each = 1.0, explained, precision, explained * precision, *parts
-    seen = Seen._make(Dense(jnp.reshape(own, (-1, 1, 1))) for own in each)
+    seen = Seen(*(Dense(jnp.reshape(own, (-1, 1, 1))) for own in each))
     extremes = Extremes.of(seen, seen.terms, seen.terms, seen.offset, seen.swing).over_times()
     return channel_log_densities(precision, innovations).sum(), w, both[:, 0].sum(), extremes

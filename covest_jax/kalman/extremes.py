@@ -64,7 +64,7 @@ class Fit(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """What an update tells of its sample. Each field is a column with an entry for each channel."""
+    """What an update tells of its sample. Each column has an entry for each channel."""
 
     weight: Matrix  # This is the sum of the squares in its row of H.
     terms: Matrix  # These are the terms of the predicted variance of the sample's signal.
@@ -73,6 +73,8 @@ class Seen(NamedTuple):
     offset: Matrix
     swing: Matrix  # This is what the state adds to the offset.
     innovation: Matrix
+    #: With several channels, this is the gain on the samples as they come.
+    gain: Matrix | None = None
 
 
 class Extremes(NamedTuple):

@@ -61,8 +61,14 @@ def update(
     mean, innovation = taken.correct(state.mean, sample)
     covariance = (state.covariance - gain @ u.T).symmetric()
     seen = seen_by(system, state.covariance, mean, innovation, precision)
+    seen = seen._replace(gain=whitener and gain @ whitener)
     correction = Correction(taken, innovation, seen=seen)
     return state._replace(mean=mean, covariance=covariance), correction
+
+
+def _margin() -> float:
+    """The noise of a sample counts as at least this part of the terms of its signal's variance."""
+    return 4 * epsilon()
 
 
 def _variances(covariance: Matrix) -> Matrix:
@@ -81,6 +87,10 @@ def seen_by(
     """Describe an update, from the covariance before it and the mean after it."""
     H, noise = system.observation, system.noise.diagonal()
     terms = terms_of(H, _variances(predicted), system.cross)
+    if H.shape[0] > 1:
+        # The margin in one channel's w is an error in what the others are told.
+        margins = terms.map(lambda own, R: 1.0 * (_margin() * own > R), noise).sum()
+        terms = terms.scaled(jnp.where(margins > 0, 8, 1))
     share = rowwise(H, plus(predicted @ H.T, system.cross)) * precision
     # A sample with no noise may repeat what is known. Its w is then a margin, and says nothing.
     gained = system.process_noise.diagonal().sum()
@@ -99,6 +109,10 @@ def step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Ou
     swing = system.output @ state.mean
     error_cross = plus(state.covariance @ system.output.T, system.output_cross)
     terms = terms_of(system.output, _variances(predicted.covariance), system.output_cross)
+    if correction.seen and correction.seen.gain:
+        # Channels that nearly repeat each other get large gains, which carry the rounding of w.
+        carried = terms_of(system.output @ correction.seen.gain, correction.seen.terms, None)
+        terms = terms.map(larger, carried)
     if state.extremes and correction.seen:
         variances = rowwise(system.output, error_cross)
         met = Extremes.of(correction.seen, terms, variances, system.mean, _first_column(swing))
@@ -116,7 +130,7 @@ def innovation_variance(system: System, covariance: Matrix, u: Matrix) -> Matrix
     H = system.observation
     explained = (H @ u).symmetric()
     size = terms_of(H, _variances(covariance), system.cross)
-    least = jax.lax.stop_gradient(size.scaled(4 * epsilon()))
+    least = jax.lax.stop_gradient(size.scaled(_margin()))
     rounding = jax.lax.stop_gradient(least - system.noise.diagonal()).map(
         lambda own: larger(0, own)
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check, Status
 from covest_jax.kalman import parallel, square_root, steady_state
 from covest_jax.kalman.extremes import Extremes
@@ -12,7 +13,7 @@ from covest_jax.kalman.filter import Output, step
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.steps import KalmanStep, Step
 from covest_jax.kalman.system import Correction, State, System, Unknowns, breakdown_check
-from covest_jax.linalg import Form, Matrix, columns, form_of, over_times, scan, take
+from covest_jax.linalg import Dense, Form, Matrix, columns, form_of, over_times, scan, take
 
 
 class Gains(NamedTuple):
@@ -60,21 +61,26 @@ def with_system(steps: KalmanStep, system: System) -> KalmanStep:
     )
 
 
-def gains_of(system: System, steps: Step, last: State, outputs: Output, length: int) -> Gains:
-    """Gather what a loop over `step` gave."""
+def gains_of(
+    system: System, steps: Step, last: State, outputs: Output, length: int, **for_guard: Values
+) -> Gains:
+    """Gather what a loop over `step` gave. `for_guard` holds further fields of its `Rounding`."""
     extremes = cast(Extremes, last.extremes)
-    rounding = Rounding(system, extremes, length, outputs.terms, outputs.variances)
+    rounding = Rounding(system, extremes, length, outputs.terms, outputs.variances, **for_guard)
     read = outputs.error_cross, system.output, system.mean, last.covariance
     resumed = system.resumed and system.resumed.mean
     return Gains(steps, *read, resumed, unknowns=system.unknowns, rounding=rounding)
 
 
 def _factored_gains(system: System, observed: Bool[Array, "N m"]) -> Gains:
-    steps, roots, terms, extremes = square_root.factored_steps(system, observed)
-    root, unused = take(roots, -1), cast(Matrix, None)
+    steps, roots, terms, met = square_root.factored_steps(system, observed)
+    root, extremes, unused = take(roots, -1), met.over_times(), cast(Matrix, None)
     last = system.initial_state._replace(covariance=(root @ root.T).symmetric(), extremes=extremes)
     outputs = Output(unused, (system.output @ roots).T, Correction(steps, unused), terms, unused)
-    return gains_of(system, steps, last, outputs, len(observed))
+    each = met.precision.array()
+    usual = jnp.nanquantile(jnp.where(each > 0, each, jnp.nan), 0.25, 0, method="lower")
+    usual_precision = system.form(Dense(jnp.nan_to_num(usual)))
+    return gains_of(system, steps, last, outputs, len(observed), usual_precision=usual_precision)
 
 
 def kalman_gains(
@@ -102,6 +108,7 @@ def kalman_gains(
         message = "The parallel scan needs noise in every sample. Add some, or pass parallel=False."
         lost = (~used & (steps.precision.array() != 0)).any()
         checks.append(Check(lost, Status.BREAKDOWN, message))
-    gains = gains_of(given, with_system(steps, given), last, outputs, len(observed))
-    gains = gains._replace(parallel=in_parallel)
-    return gains, [*checks, breakdown_check(last.covariance.sum())]
+    measured = parallel.disagreement(entering, states.covariance) if in_parallel else 0.0
+    steps = with_system(steps, given)
+    gains = gains_of(given, steps, last, outputs, len(observed), measured=measured)
+    return gains._replace(parallel=in_parallel), [*checks, breakdown_check(last.covariance.sum())]

@@ -36,6 +36,10 @@ class EvidenceStep(NamedTuple):
     link: Matrix  # u
     curvature: Matrix  # J
 
+    @property
+    def gain(self) -> Matrix:
+        return self.link @ self.curvature
+
     def backward(self, adjoint: Matrix, residual: Matrix | None = None) -> Matrix:
         explained = self.curvature @ (self.link.T @ adjoint)
         explained = explained if residual is None else explained - residual
@@ -102,7 +106,8 @@ def _seen(system: System, before: State, after: State, link: Matrix, evidence: E
         return seen
     # With several channels, the terms of u J uᵀ may be far larger than D.
     sizes = rowwise(link.map(abs), evidence.curvature.map(abs) @ link.map(abs).T)
-    return seen._replace(terms=seen.terms.map(larger, terms_of(H, sizes, None)))
+    terms = seen.terms.map(larger, terms_of(H, sizes, None))
+    return seen._replace(terms=terms, gain=link @ evidence.curvature @ pick.T)
 
 
 @plain_tree

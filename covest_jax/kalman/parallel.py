@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Tree
 from covest_jax.kalman.filter import step
@@ -70,6 +70,13 @@ class CovarianceMap(NamedTuple):
             (later.transition.sandwich(kept) + later.covariance).symmetric(),
             (moved.T @ later.information @ self.transition + self.information).symmetric(),
         )
+
+
+def disagreement(entering: Matrix, leaving: Matrix) -> Float[Array, ""]:
+    """Find how far the variances that enter each step differ from those that the last one left."""
+    chained, stepped = (own.diagonal().array() for own in (entering, leaving))
+    chained, stepped = jax.lax.stop_gradient((chained[1:], stepped[:-1]))
+    return jnp.where(stepped != 0, abs(chained / stepped - 1), 0).max(initial=0)
 
 
 def entering_covariances(

@@ -60,6 +60,10 @@ class Rounding(NamedTuple):
     #: the diagonal of D after the update.
     terms: Matrix | None = None
     variances: Matrix | None = None
+    #: A parallel scan loses digits in its own way, and measures this relative error in D.
+    measured: Values = 0.0
+    #: With a factor, this is the precision that three samples in four reach.
+    usual_precision: Matrix | None = None
 
     @property
     def memory(self) -> Values:
@@ -78,13 +82,15 @@ class Rounding(NamedTuple):
 
     def _by_shrinking(self, factor: Values) -> Values:
         """Find the error of a variance that shrank by this factor. A root loses half as much."""
-        roundings = 2 if self.system.form.unrolled else 4  # A larger state has longer sums.
+        # A larger state has longer sums, and a rule has further products.
+        roundings = 2 if self.system.form.unrolled and not self.system.rule else 4
         return roundings * epsilon() * (jnp.sqrt(factor) if self.system.care.factored else factor)
 
     @property
     def _in_gains(self) -> Values:
         """The error that the largest variance leaves may meet the smallest."""
-        return self._by_shrinking(_most(self.extremes.terms * self.extremes.precision))
+        by_terms = self._by_shrinking(_most(self.extremes.terms * self.extremes.precision))
+        return jnp.maximum(by_terms, 16 * self.measured)
 
     @property
     def _leaves_range(self) -> Flags:
@@ -142,7 +148,9 @@ class Rounding(NamedTuple):
         fit = extremes.fit or Fit()
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
         own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
-        without_noise = 0 if factored else in_gains
+        without_noise = in_gains
+        if self.usual_precision:  # Samples with no noise may nearly repeat, and do no harm.
+            without_noise = self._by_shrinking(_most(extremes.terms * self.usual_precision))
         variances = jnp.where(lacks_noise, without_noise, jnp.maximum(own, in_gains / 4))
         # The model's own mean passes through no step, so its rounding does not grow.
         level = jnp.sqrt(_most(extremes.sizes.level)) * repeated + jnp.sqrt(_most(extremes.centre))
@@ -152,7 +160,9 @@ class Rounding(NamedTuple):
         surprise = jnp.sqrt(_most(extremes.sizes.surprise))
         moved = 0.15 * surprise + 2 * jnp.maximum(surprise - 6, 0)
         means = jnp.maximum(epsilon() / 2 * level, self._in_samples())
-        means += moved * (fit.weakest + (0 if factored else in_gains))
+        # A smoother carries that jump back, to estimates that may be far surer than an innovation.
+        carried = in_gains if shrinking is None else jnp.sqrt(in_gains * (in_gains + variances))
+        means += moved * (fit.weakest + (0 if factored else carried))
         unknowns = jnp.maximum(fit.weakest, fit.early)
         return Lost(self._leaves_range, variances + epsilon() / 2 * repeated, unknowns, means)
 

@@ -17,11 +17,22 @@ from covest_jax.core.arrays import Values
 from covest_jax.kalman.extremes import larger
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.gaussian_sum import EvidenceStep
 from covest_jax.kalman.parallel import products_before
 from covest_jax.kalman.square_root import triangular
-from covest_jax.kalman.steps import Step
+from covest_jax.kalman.steps import KalmanStep, Step
 from covest_jax.kalman.windows import following_windows
-from covest_jax.linalg import Dense, Matrix, form_of, over_times, scan, side_by_side, take, where
+from covest_jax.linalg import (
+    Dense,
+    Matrix,
+    form_of,
+    over_times,
+    rowwise,
+    scan,
+    side_by_side,
+    take,
+    where,
+)
 
 
 class Moments(NamedTuple):
@@ -109,6 +120,14 @@ def _conditioning(variances: Matrix | None, information: Matrix) -> Values:
     return 0.0 if variances is None else variances.inner(information.diagonal().map(abs))
 
 
+def _cancelling(steps: Step) -> Values:
+    """Find how far the terms of H K exceed it. Each step back multiplies Λ's rounding by that."""
+    if not isinstance(steps, KalmanStep | EvidenceStep):
+        return 1.0
+    gain, H = jax.lax.stop_gradient((steps.gain, steps.observation))
+    return rowwise(H.map(abs), gain.map(abs)).array().max(initial=1)
+
+
 def _terms(gains: Gains, conditioning: Values) -> Matrix | None:
     if gains.rounding is None:
         return None
@@ -117,7 +136,7 @@ def _terms(gains: Gains, conditioning: Values) -> Matrix | None:
     terms = own.map(larger, jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf[:-1]]), own))
     if gains.is_factored:
         return terms
-    return terms + gains.covariance.diagonal().scaled(conditioning / 2)
+    return terms + gains.covariance.diagonal().scaled(conditioning * _cancelling(gains.steps) / 2)
 
 
 def _improved(filtered: Filtered, ahead: SmootherElement) -> Moments:

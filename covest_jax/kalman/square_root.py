@@ -120,7 +120,7 @@ def _update(
 def factored_steps(
     system: System, observed: Bool[Array, "N m"]
 ) -> tuple[FactoredStep, Matrix, Matrix, Extremes]:
-    """Return the steps, each L, the terms of each output's variance, and the extremes."""
+    """Return the steps, each L, the terms of each output's variance, and each step's extremes."""
     start, prior = system.initial_state, _Root.of(system.initial_variance)
 
     def step(before: _Root, inputs: tuple[System, _Root, Array, Matrix]) -> PyTree:
@@ -154,4 +154,4 @@ def factored_steps(
     steps, roots, terms, met = map_matrices(system.form, found)
     # The system's own matrices take the place of the loop's copies, which are then never stored.
     own = {name: getattr(system, name) for name in ("transition", "offset", "drive")}
-    return steps._replace(kalman=steps.kalman._replace(**own)), roots, terms, met.over_times()
+    return steps._replace(kalman=steps.kalman._replace(**own)), roots, terms, met

@@ -93,6 +93,14 @@ def unstable(rng):
     return _case(rng, signal, _times(rng, 2.3), _walk(rng), H)
 
 
+def twins(rng):
+    """Two channels nearly repeat each other, and only their difference tells the states apart."""
+    Q, start = _size(rng, -4, 1, 2), _size(rng, -2, 6, 2)
+    signal = k.LinearSystem([[1, 0.1], [0, 0.95]], Q, initial_variance=start)
+    H = np.array([[1, 1], [1, 1 + 1 / _size(rng, 0, 6)]])
+    return _case(rng, signal, _times(rng, 1), _walk(rng), H)
+
+
 def many_states(rng):
     """Two trackers in one, which is too large to be unrolled."""
     A = np.kron(np.eye(2), [[1, 1, 0.5], [0, 1, 1], [0, 0, 0.9]])
@@ -128,6 +136,7 @@ FAMILIES = {
         old_walk,
         tracker,
         unstable,
+        twins,
         many_states,
         regressors,
         season,

@@ -1,7 +1,10 @@
 """On hostile models, each entry is right or the call says that it cannot be."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,12 +17,38 @@ from tests.oracle import assert_likelihood, assert_within_deviations
 
 # The guard's constants were chosen on seeds from 1,000 on.
 SEEDS = range(20)
+#: These of them were wrong with a good status.
+CAUGHT = {
+    "twins": [5048, 5064, 5141, 5252, 5284],
+    "tracker": [5043, 5080, 5137],
+    "unstable": [5080],
+}
 VERBS = "filter", "smooth", "fixed_lag", "fixed_point", "predict", "log_likelihood"
 QUICK = {("trend", "smooth")}
 
 
 def call(estimator, verb, y, t, options):
     return getattr(estimator, verb)(y, t, **options, throw=False)
+
+
+def count_right_answers(estimator_of, family, verb):
+    """Check each answer, and count those of plain calls and of calls under `jit`."""
+    answered = {call: 0, eqx.filter_jit(call): 0}
+    for seed in [*SEEDS, *CAUGHT.get(family, [])]:
+        model, y, t, at = hostile.draw(family, seed)
+        options = {"fixed_lag": {"lag": 3}, "fixed_point": {"index": 1}, "predict": {"at": at}}
+        options = options.get(verb, {})
+        expected = getattr(Precise(model, y, t, options.get("at", ())), verb)(**options)
+        for run in answered:
+            found = run(estimator_of(model), verb, y, t, options)
+            if verb == "log_likelihood" and found > -np.inf:
+                assert_likelihood(found, expected)
+            elif verb != "log_likelihood" and not found.status:
+                assert_within_deviations(found, *expected)
+            else:
+                continue
+            answered[run] += seed in SEEDS
+    return answered.values()
 
 
 @pytest.mark.parametrize(
@@ -31,25 +60,33 @@ def call(estimator, verb, y, t, options):
     ],
 )
 def test_it_is_right_or_says_that_it_cannot_be(family, verb):
-    answered = {call: 0, eqx.filter_jit(call): 0}
-    for seed in SEEDS:
-        model, y, t, at = hostile.draw(family, seed)
-        options = {"fixed_lag": {"lag": 3}, "fixed_point": {"index": 1}, "predict": {"at": at}}
-        options = options.get(verb, {})
-        expected = getattr(Precise(model, y, t, options.get("at", ())), verb)(**options)
-        for run in answered:
-            found = run(cj.Discrete(model), verb, y, t, options)
-            if verb == "log_likelihood" and found > -np.inf:
-                assert_likelihood(found, expected)
-            elif verb != "log_likelihood" and not found.status:
-                assert_within_deviations(found, *expected)
-            else:
-                continue
-            answered[run] += 1
+    plain, traced = count_right_answers(cj.Discrete, family, verb)
     # Refusing everything would also pass, so most calls must answer.
-    plain, traced = answered.values()
     assert plain >= 0.85 * len(SEEDS)
     assert traced >= len(SEEDS) / 3 or float_type() == np.float32
+
+
+def extended(model):
+    h = eqx.Partial(jnp.matmul, model.observation)
+    return cj.Extended(dataclasses.replace(model, observation=h))
+
+
+#: With these settings, each has the answer of the Kalman filter.
+OTHERS = {
+    "parallel": lambda model: cj.Discrete(model, parallel=True),
+    "Detector": lambda model: cj.Detector(dataclasses.replace(model, outliers=cj.Outliers(0.1, 0))),
+    "Extended": extended,
+    "DiscreteHInfinity": lambda model: cj.DiscreteHInfinity(model, gamma=np.inf),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["tracker", "twins"])
+@pytest.mark.parametrize("name", OTHERS)
+def test_so_is_another_estimator_of_the_same_answer(name, family):
+    """Most have no square-root form to turn to, so they refuse more."""
+    plain, _ = count_right_answers(OTHERS[name], family, "smooth")
+    assert plain >= len(SEEDS) / 3
 
 
 TIMES = np.arange(300.0)
