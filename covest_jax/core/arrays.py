@@ -74,7 +74,7 @@ def _from_host(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype.kind == "O" and hasattr(value, "isna"):
             array = np.where(np.asarray(value.isna()), np.nan, array)
-        if array.dtype.kind == "O" and value is not None:
+        if (array.dtype.kind == "O" and value is not None) or array.dtype == jnp.bfloat16:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(

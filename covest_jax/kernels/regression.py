@@ -1,12 +1,13 @@
 """The effect of regressors, with unknown coefficients."""
 
 import dataclasses
+import warnings
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from covest_jax.core.arrays import Tree, Values, as_floats, epsilon, is_traced
 from covest_jax.core.calendar import in_months
@@ -16,6 +17,20 @@ from covest_jax.core.times import Clock, as_dates, as_numbers
 from covest_jax.kernels.block import check_size
 from covest_jax.kernels.structural import Diffuse
 from covest_jax.linalg import Dense, Matrix, Unrolled
+
+
+def _warn_of_rounded(X: Float[np.ndarray, "rows regressors"], names: tuple[str, ...]) -> None:
+    """A regressor that comes in float32 may have lost what sets it apart from a level."""
+    spacing, spread = np.spacing(abs(X).max(0)), np.ptp(X, axis=0)
+    may_be_exact = (spacing <= 1) & ((spread == 0) | (X.round() == X).all(0))
+    for name, is_coarse in zip(names, (spread < 100 * spacing) & ~may_be_exact, strict=True):
+        if is_coarse:
+            message = (
+                f"The regressor {name!r} is in float32, which has rounded away most of its "
+                "variation. Subtract its level before it is rounded, or pass it as a NumPy array "
+                "in float64."
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
 
 
 class Regression(Diffuse):
@@ -61,6 +76,8 @@ class Regression(Diffuse):
                 f"The regressor {names[column]!r} is {X[row, column]} in row {row}. Every row "
                 "needs a finite value: fill it in, or leave that time out."
             )
+        if not is_traced(X) and getattr(self.X, "dtype", None) == np.float32:
+            _warn_of_rounded(np.asarray(X, np.float32), names)
         times = None if self.times is None else as_numbers(self.times, "Regression's times")
         residue = times - times.astype(np.float32) if isinstance(times, np.ndarray) else None
         dates = None if self.times is None else as_dates(self.times)
