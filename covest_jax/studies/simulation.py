@@ -1,5 +1,6 @@
 """Exact draws from a model."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from covest_jax.core.arrays import Numbers, Values, float_type, is_traced, whole_number
+from covest_jax.core.arrays import Numbers, Values, epsilon, float_type, is_traced, whole_number
 from covest_jax.core.errors import Check, Faults, raise_or_fill
 from covest_jax.core.jit import compiled
 from covest_jax.core.parameters import named_leaves, parameter_checks
 from covest_jax.core.times import Timeline, Times
+from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.precision import widened
 from covest_jax.kalman.steps import plus
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
@@ -48,6 +51,8 @@ from covest_jax.model.system import joint_blocks
 from covest_jax.studies.innovation_form import with_state
 
 _THREEFRY = "threefry2x32"
+# Rounding by this part of a deviation adds under a thousandth to the variance of the noise.
+_COARSEST = 0.1
 
 
 class Trial(NamedTuple):
@@ -131,7 +136,8 @@ def simulate(
         inputs: the known inputs of a `LinearSystem`, of shape `(N, k)` or `(trials, N, k)`.
 
     Returns:
-        A `Trial`.
+        A `Trial`. Outside `jit` it holds NumPy arrays in float64, of the same random numbers, if
+        float32 would round away the noise.
 
     Examples:
         >>> model = cj.Model(cj.kernels.Matern32(), cj.White(0.1))
@@ -145,7 +151,13 @@ def simulate(
     timeline = model.timeline(t)
     count = None if trials is None else whole_number(trials, "trials", 1)
     inputs = as_inputs(model, inputs, () if count is None else (count,), len(timeline))
-    return raise_or_fill(*_simulate(model, timeline, key, count, inputs), throw)
+    trial, faults, rounding = _simulate(model, timeline, key, count, inputs)
+    if float_type() == np.float32 and is_top_level() and np.max(rounding) > _COARSEST:
+        # A function of the user's may take float32 alone.
+        with jax.enable_x64(True), jax.set_mesh(None), contextlib.suppress(TypeError):
+            wide = _simulate(*widened((model, timeline, key, count, inputs)), "float32")
+            trial, faults, _ = jax.device_get(wide)
+    return raise_or_fill(trial, faults, throw)
 
 
 def _check_range(model: Model) -> None:
@@ -159,19 +171,32 @@ def _check_range(model: Model) -> None:
 
 @compiled
 def _simulate(
-    model: Model, timeline: Timeline, key: PRNGKeyArray, trials: int | None, inputs: Values | None
-) -> tuple[Trial, Faults]:
-    def one(key: PRNGKeyArray, inputs: Values | None) -> tuple[Trial, Faults]:
-        draw, checks = sampler(model, schedule_of(model, timeline, inputs))
-        return draw(key), Faults.of(timeline_checks(model, timeline) + checks)
+    model: Model,
+    timeline: Timeline,
+    key: PRNGKeyArray,
+    trials: int | None,
+    inputs: Values | None,
+    drawn_as: str | None = None,
+) -> tuple[Trial, Faults, Values]:
+    """The last result is how far each trial's samples are rounded, in deviations of their noise."""
+
+    def one(key: PRNGKeyArray, inputs: Values | None) -> tuple[Trial, Faults, Values]:
+        schedule = schedule_of(model, timeline, inputs)
+        draw, checks = sampler(model, schedule, drawn_as)
+        trial, sampling = draw(key), schedule.sampling
+        noise = (sampling.nominal_noise or sampling.noise).diagonal().array()[..., 0]
+        size = abs(trial.observed.reshape(len(timeline), -1))
+        rounding = jnp.where(noise > 0, epsilon() * size / jnp.sqrt(noise), 0).max()
+        faults = Faults.of(timeline_checks(model, timeline) + checks)
+        return trial, faults, jax.lax.stop_gradient(rounding)
 
     if trials is None:
-        trial, faults = one(_steady(key), inputs)
+        trial, faults, rounding = one(_steady(key), inputs)
     else:
         keys = trial_keys(key, jnp.arange(trials))
         each = 0 if inputs is not None and inputs.ndim > 2 else None
-        trial, faults = jax.vmap(one, (0, each), (0, None))(keys, inputs)
-    return trial, faults.then(Faults.of(input_checks(inputs)))
+        trial, faults, rounding = jax.vmap(one, (0, each), (0, None, 0))(keys, inputs)
+    return trial, faults.then(Faults.of(input_checks(inputs))), rounding
 
 
 def study_timeline(estimator: Estimator, truth: Model, t: Times) -> Timeline:
