@@ -168,7 +168,9 @@ class Rounding(NamedTuple):
 
     def of_errors(self, cancelling: Values) -> Lost:
         """Judge mean squared errors of these gains, which are that far below their terms."""
-        lost = epsilon() * self._growth * jnp.where(self.lacks_noise, 0, cancelling)
+        # The bias is the difference of the two models' means.
+        sizes = self._growth * cancelling + jnp.sqrt(_most(self.extremes.centre)) / 2
+        lost = epsilon() * jnp.where(self.lacks_noise, 0, sizes)
         return Lost(self._leaves_range, self._in_gains / 4, 0.0, lost)
 
 

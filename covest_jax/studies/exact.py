@@ -40,8 +40,8 @@ from covest_jax.studies.targets import target_shape
 
 _DENSE = Form(unrolled=False)
 _CANCELS = (
-    "The true signal grows so large beside the error that {} loses the error's digits. Use a "
-    "shorter record, or monte_carlo."
+    "The true signal is or grows so large beside the error that {} loses the error's digits. "
+    "Subtract a level from both models, shorten the record, or use monte_carlo."
 )
 
 

@@ -334,6 +334,55 @@ def test_a_mean_function_of_julian_days_is_refused_under_jit():
         jax.block_until_ready(jax.jit(lambda y: estimator.smooth(y, t))(NOISE[:200]))
 
 
+@pytest.mark.slow
+def test_a_draw_far_from_zero_keeps_its_noise():
+    def draw(mean):
+        model = model_of(k.Matern32(), mean=mean, outliers=cj.Outliers(0.1, 9.0))
+        return cj.simulate(model, DAYS[:30], key=jax.random.key(0), trials=3)
+
+    with jax.enable_x64(False):
+        far, near = draw(1e8), draw(0.0)
+    assert near.observed.dtype == np.float32
+    np.testing.assert_allclose(far.observed - 1e8, near.observed, atol=1e-5)
+    np.testing.assert_array_equal(far.outlier, near.outlier)
+
+
+@pytest.mark.slow
+def test_the_expected_error_sees_a_small_bias_in_a_large_mean():
+    def errors(level):
+        believed, true = (model_of(k.Exponential(), mean=level + bias) for bias in (0.0, 0.5))
+        return cj.expected_mse(cj.Discrete(believed), true, DAYS[:14])
+
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(errors(1e7), errors(0.0), 1e-4)
+        with pytest.raises(Exception, match="loses the error's digits"):
+            jax.block_until_ready(jax.jit(errors)(1e7))
+
+
+@pytest.mark.slow
+def test_the_logarithm_of_samples_that_hardly_differ_from_one():
+    model, logs = cj.Model(k.Exponential(1e-14, 5.0), cj.White(1e-14)), 1e-7 * NOISE[:14]
+    smooth, y = cj.Discrete(model, transform="log").smooth, np.exp(logs)
+    mean, variance = Precise(model, logs, DAYS[:14]).smooth()
+    with jax.enable_x64(False):
+        assert_within_deviations(smooth(y), np.exp(mean), variance)
+        with pytest.raises(Exception, match="varies so little"):
+            jax.block_until_ready(jax.jit(smooth)(y))
+
+
+def test_a_regressor_that_float32_has_rounded_already_gives_a_warning():
+    for X in 1.7e9 + DAYS / 4, 2_460_000 + DAYS / 24:
+        with pytest.warns(UserWarning, match="'x1' is in float32"):
+            k.Regression(np.c_[DAYS, X].astype(np.float32))
+    k.Regression(np.float32([2_460_000 + DAYS[:9], 0 * DAYS[:9] + 0.3, 2020 + DAYS[:9] / 12]).T)
+
+
+def test_samples_may_come_in_bfloat16():
+    estimator, y = cj.Discrete(model_of(k.Exponential())), NOISE[:14].astype(jnp.bfloat16)
+    expected = Precise(estimator.model, y.astype(float), DAYS[:14]).filter()
+    assert_within_deviations(estimator.filter(y), *expected)
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
