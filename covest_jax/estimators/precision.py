@@ -24,6 +24,7 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.kalman.rounding import FACTORED_ABOVE, MOST_LOST, Lost
 from covest_jax.kalman.system import Care
 from covest_jax.kernels.base import kernels_in
+from covest_jax.kernels.regression import Regression
 from covest_jax.kernels.separable import Separable
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, is_batch
@@ -33,11 +34,13 @@ from covest_jax.model.schedule import schedule_of
 REPEATED_ABOVE = 1e-3
 # Below this many values, float32 would save less time than checking it takes.
 _FEWEST_NARROW = 2**20
-_MESSAGES = Lost(
+_CENTRE = " A regressor that lies far from 0, or is huge, does the same: centre and scale it."
+MESSAGES = Lost(
     "The variances are too small or too large for {}. Rescale the data.",
-    "A variance shrinks so far that {} loses its digits, as after a long gap or a vague prior, or "
-    "with almost no noise. Set such a noise to 0, move a walk's `origin` near the data, split the "
-    "record at the gap, or give the start a smaller variance.",
+    "A variance shrinks so far that {} loses its digits, as after a long gap or a vague prior, "
+    "with almost no noise, or in a sum of slow kernels that each dwarf the noise. Set such a noise "
+    "to 0, move a walk's `origin` near the data, split the record at the gap, give the start a "
+    "smaller variance, or let LocalLevel stand for a kernel that is nearly constant.",
     "The samples tell the unknowns of the start apart too weakly for {}. Centre the regressors and "
     "leave out one that repeats others, or use fewer harmonics of a season that the record does "
     "not span.",
@@ -61,17 +64,17 @@ def taking_care(care: Care) -> Iterator[None]:
 
 
 def lost_checks(
-    lost: Float[Array, "*trials 4"], may_factor: bool, of_means: str | None = None
+    lost: Float[Array, "*trials 4"], may_factor: bool, texts: Lost = MESSAGES
 ) -> list[Check]:
     """`may_factor` tells whether a plain call could still turn to the square-root form."""
-    messages = [
-        message.format(float_type().name)
-        for message in _MESSAGES._replace(means=of_means or _MESSAGES.means)
-    ]
+    messages = [text.format(float_type().name) for text in texts]
     if may_factor:
         messages[1] += " A start that is unknown, as with initial_variance=inf, loses nothing."
     if float_type() == np.float32:
-        wider = ' Or make the call outside jit, or run jax.config.update("jax_enable_x64", True).'
+        wider = (
+            " Or make the call outside jit, vmap and grad, or run "
+            'jax.config.update("jax_enable_x64", True).'
+        )
         messages = [message + wider for message in messages]
     elif may_factor:
         messages[1] += " Outside jit, vmap and grad, a call takes a slower form that keeps more."
@@ -81,9 +84,12 @@ def lost_checks(
 
 def with_lost_in_model(
     lost: Float[Array, "*trials 4"], model: Model, timeline: Timeline
-) -> tuple[Float[Array, "*trials 4"], str]:
-    """Add what the means lose before the recursion starts. Also give the message for the means."""
-    message, means = _MESSAGES.means, jnp.zeros(lost.shape[:-1])
+) -> tuple[Float[Array, "*trials 4"], Lost]:
+    """Add what the means lose before the recursion starts. Also give this model's messages."""
+    texts, means = MESSAGES, jnp.zeros(lost.shape[:-1])
+    if any(isinstance(own, Regression) for own in kernels_in(model.signal)):
+        texts = texts._replace(variances=texts.variances + _CENTRE, means=texts.means + _CENTRE)
+    message = texts.means
     if callable(model.mean):
         means += _lost_in_mean(model, timeline)
         message += (
@@ -94,7 +100,7 @@ def with_lost_in_model(
         shrinking = jnp.maximum(Lost(*jnp.moveaxis(lost, -1, 0)).variances / epsilon(), 1)
         means += sum(field.coarseness() for field in fields) * jnp.sqrt(shrinking)
         message += " The points of a Separable are rounded too: count them from an origin nearby."
-    return lost.at[..., -1].add(jax.lax.stop_gradient(means)), message
+    return lost.at[..., -1].add(jax.lax.stop_gradient(means)), texts._replace(means=message)
 
 
 def _lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, ""]:

@@ -23,7 +23,7 @@ def detail_check(variance: Values, axes: int) -> Check:
     """Rounding y moves its logarithm by ε, however near 0 that logarithm lies."""
     message = (
         "y varies so little beside its size that float32 rounds away its detail. Subtract its "
-        "level and use transform=None, or make the call outside jit."
+        "level and use transform=None, or make the call outside jit, vmap and grad."
     )
     largest = variance.max(tuple(range(-axes, 0)))
     is_coarse = (largest > 0) & (largest < (epsilon() / MOST_LOST) ** 2)

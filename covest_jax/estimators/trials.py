@@ -127,9 +127,9 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     for fields, name in itertools.product((own, shared), ("lost", "lost_by_gains")):
         lost = jnp.maximum(lost, fields.pop(name, 0))
     may_factor = estimator.has_square_root_form and not record.care.factored
-    lost, message = with_lost_in_model(lost, estimator.model, record.timeline)
+    lost, messages = with_lost_in_model(lost, estimator.model, record.timeline)
     faults = Faults.of(checks).then(found.faults)
-    faults = faults.then(Faults.of(lost_checks(lost, may_factor, message)))
+    faults = faults.then(Faults.of(lost_checks(lost, may_factor, messages)))
     own, faults, lost = jax.tree.map(
         with_leading_axes, (own | {"status": faults.status}, faults, lost)
     )

@@ -124,6 +124,11 @@ class Regression(Diffuse):
             "Regression has no row for the time {}, where dates count from 1970. The regressors "
             "need a row for each sample, and for each time that is forecast."
         )
+        if self.times is None:
+            message = (
+                f"Regression has no row for the time {{}}. Its X has {len(self.X)} rows, and needs "
+                "one for each sample, and for each step that is forecast."
+            )
         first = jnp.where(found, jnp.inf, clock.since(0.0)).min()
         return [Check(~found.all(), Status.BAD_TIMES, message, first)]
 

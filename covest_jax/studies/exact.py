@@ -19,7 +19,7 @@ from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.discrete_h_infinity import target_matrix
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import lost_checks, with_enough_digits
+from covest_jax.estimators.precision import MESSAGES, lost_checks, with_enough_digits
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count
 from covest_jax.kalman.extremes import terms_of
@@ -218,7 +218,8 @@ def exact_errors(
         errors = Dense(target_matrix(target, truth.outputs)).sandwich(errors)
     shape = target_shape(target, truth.signal.shape)
     variances = jnp.maximum(errors.diagonal().array(), 0).reshape(-1, *shape)
-    faults = Faults.of(checks + truth_checks + more + lost_checks(lost, False, _CANCELS))
+    more = more + lost_checks(lost, False, MESSAGES._replace(means=_CANCELS))
+    faults = Faults.of(checks + truth_checks + more)
     return Outcome({"value": variances, "status": faults.status}, {}, faults, (), lost)
 
 

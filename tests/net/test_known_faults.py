@@ -383,6 +383,13 @@ def test_samples_may_come_in_bfloat16():
     assert_within_deviations(estimator.filter(y), *expected)
 
 
+@pytest.mark.slow
+def test_a_refusal_names_a_regressor_and_the_transformations():
+    model, y, t = on_regressor(1960 + DAYS / 4, DAYS)
+    with jax.enable_x64(False), pytest.raises(Exception, match="A regressor.*jit, vmap and grad"):
+        jax.block_until_ready(jax.vmap(lambda y: cj.Discrete(model).smooth(y, t))(y[None]))
+
+
 class Gated(cj.Estimator):
     """This is the least that an estimator with an update of its own supplies."""
 
