@@ -138,7 +138,8 @@ def _judged(
     turns = cast(Columns, cast(Unknowns, rounding.system.unknowns).columns).turns.array()[:, 0]
     rows, right, value = jax.lax.stop_gradient((rows, right, value))
     terms, extremes = rows * value, rounding.extremes
-    sizes = extremes.sizes._replace(surprise=Dense(((right + terms.sum(-1)) ** 2).max(0)[:, None]))
+    squares = (right + terms.sum(-1))[..., None] ** 2
+    sizes = extremes.sizes._replace(surprise=Dense(squares.max(0)), misfit=Dense(squares.sum(0)))
     fit = fit._replace(terms=(abs(terms) * growth(rounding.memory, turns > 0)).sum(-1).max())
     return rounding._replace(extremes=extremes._replace(sizes=sizes, fit=fit))
 

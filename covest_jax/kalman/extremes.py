@@ -17,14 +17,18 @@ def larger(a: Values, b: Values) -> Values:
     return jnp.where(b > a, b, a)
 
 
-def largest(a: Tree, b: Tree) -> Tree:
+def _largest(a: Tree, b: Tree) -> Tree:
     """Keep the larger of each entry, in two trees of matrices."""
     return map_matrices(lambda own, other: own.map(larger, other), a, b)
 
 
-def largest_of_all(each: Tree) -> Tree:
+def _largest_of_all(each: Tree) -> Tree:
     """Keep the largest of each entry over the leading axis."""
     return jax.tree.map(lambda leaf: leaf.max(0), each)
+
+
+def _total(each: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.sum(0), each)
 
 
 def terms_of(rows: Matrix, variances: Matrix, cross: Matrix | None) -> Matrix:
@@ -47,12 +51,20 @@ class Sizes(NamedTuple):
     swing: Matrix  # This is of each channel's sample, in deviations of its innovation.
     surprise: Matrix  # This is of each channel's innovation.
     level: Matrix  # This is of each output's estimate, in its own deviations.
+    misfit: Matrix  # This is the sum of the surprises, where the others are largest values.
 
     @staticmethod
     def of(parts: tuple[Matrix, Matrix, Matrix], precision: Matrix, sureness: Matrix) -> "Sizes":
         """`parts` are the sample, its innovation and the estimate, each less the model's mean."""
         pairs = zip(jax.lax.stop_gradient(parts), (precision, precision, sureness), strict=True)
-        return jax.lax.stop_gradient(Sizes._make(own * own * weight for own, weight in pairs))
+        swing, surprise, level = (own * own * weight for own, weight in pairs)
+        return jax.lax.stop_gradient(Sizes(swing, surprise, level, surprise))
+
+    def then(self, later: "Sizes") -> "Sizes":
+        return _largest(self, later)._replace(misfit=self.misfit + later.misfit)
+
+    def over_times(self) -> "Sizes":
+        return _largest_of_all(self)._replace(misfit=_total(self.misfit))
 
 
 class Fit(NamedTuple):
@@ -87,13 +99,15 @@ class Extremes(NamedTuple):
     shrinking: Matrix  # These are the terms of each output's variance, over that variance.
     centre: Matrix  # This is the square of the model's mean, over that variance.
     sizes: Sizes
-    renewal: Matrix  # This is the sum of the shares, and no largest value.
+    #: These two are sums, and no largest values: of the shares, and of their terms.
+    renewal: Matrix
+    strain: Matrix
     fit: Fit | None = None
 
     @staticmethod
     def none(form: Form, channels: int, outputs: int) -> "Extremes":
         m, d = form.zeros(channels, 1), form.zeros(outputs, 1)
-        return Extremes(m, m, m, d, d, Sizes(m, m, d), m)
+        return Extremes(m, m, m, d, d, Sizes(m, m, d, m), m, m)
 
     @staticmethod
     def of(
@@ -109,12 +123,20 @@ class Extremes(NamedTuple):
         shrinking = terms.map(lambda own, v: jnp.where(own > 0, own / larger(0, v), 0), variances)
         sizes = Sizes.of((seen.swing, seen.innovation, swing), seen.precision, sureness)
         offset, centre = seen.offset * seen.offset * seen.precision, centre * centre * sureness
-        return Extremes(*channels, offset, shrinking, centre, sizes, seen.share)
+        sums = seen.share, seen.terms * seen.precision
+        return Extremes(*channels, offset, shrinking, centre, sizes, *sums)
 
     def then(self, later: "Extremes") -> "Extremes":
-        return largest(self, later)._replace(renewal=self.renewal + later.renewal)
+        renewal, strain = self.renewal + later.renewal, self.strain + later.strain
+        sizes = self.sizes.then(later.sizes)
+        return _largest(self, later)._replace(sizes=sizes, renewal=renewal, strain=strain)
+
+    def since(self, earlier: "Extremes") -> "Extremes":
+        """Keep the sums of the gains over the steps after `earlier`."""
+        renewal, strain = self.renewal - earlier.renewal, self.strain - earlier.strain
+        return self._replace(renewal=renewal, strain=strain)
 
     def over_times(self) -> "Extremes":
         """Join those that have one value per time."""
-        renewal = jax.tree.map(lambda leaf: leaf.sum(0), self.renewal)
-        return largest_of_all(self)._replace(renewal=renewal)
+        sizes, (renewal, strain) = self.sizes.over_times(), _total((self.renewal, self.strain))
+        return _largest_of_all(self)._replace(sizes=sizes, renewal=renewal, strain=strain)

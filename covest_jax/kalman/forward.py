@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check
-from covest_jax.kalman.extremes import Extremes, Sizes, largest, largest_of_all, reciprocal_of
+from covest_jax.kalman.extremes import Extremes, Sizes, reciprocal_of
 from covest_jax.kalman.filter import step
 from covest_jax.kalman.gains import Gains, gains_of
 from covest_jax.kalman.parallel import AffineMap, products_before
@@ -83,7 +83,7 @@ def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
         mean, residual = taken.advance(before, sample)
         swing = output @ mean
         parts = sample, residual, swing
-        sizes = sizes and largest(sizes, _sizes(taken, output, parts, variances))
+        sizes = sizes and sizes.then(_sizes(taken, output, parts, variances))
         return (mean, sizes), (swing + signal_mean, residual)
 
     form, rounding = gains.form, gains.rounding
@@ -102,7 +102,7 @@ def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
         (means, each), outputs = over_times(
             lambda now: advance((now[0], sizes), now[1]), (entering, inputs)
         )
-        last, sizes = take(means, -1), largest_of_all(each)
+        last, sizes = take(means, -1), each and each.over_times()
     else:
         (last, sizes), outputs = scan(advance, (start, sizes), inputs, len(y))
     if rounding:

@@ -73,7 +73,10 @@ class Rounding(NamedTuple):
             # A stream may have any number of steps behind it. Only a diffuse start counts them.
             columns = system.unknowns and system.unknowns.columns
             steps = steps + _most(columns.earlier) if columns else jnp.where(renewal > 0, 1e5, 1)
-        return jnp.maximum(steps / (1 + steps * renewal / self.length), 1)
+            return jnp.maximum(steps / (1 + steps * renewal / self.length), 1)
+        # Each state takes some samples to learn, which says nothing of the later memory.
+        start = system.size * jnp.log1p(1.5 * steps / (1 + renewal))
+        return jnp.maximum(steps / (1 + jnp.maximum(renewal - start, renewal / 4)), 1)
 
     @property
     def _growth(self) -> Values:
@@ -91,6 +94,20 @@ class Rounding(NamedTuple):
         """The error that the largest variance leaves may meet the smallest."""
         by_terms = self._by_shrinking(_most(self.extremes.terms * self.extremes.precision))
         return jnp.maximum(by_terms, 16 * self.measured)
+
+    def _drift(self) -> tuple[Values, Values]:
+        """Find the errors that build up in a variance and in a mean, if terms cancel at every step.
+
+        They do where the samples tell a sum of two slow parts far better than either part. The
+        filter then keeps each step's error, and samples that stay off its model pull on them all.
+        """
+        extremes, memory = self.extremes, self.memory
+        if self.system.care.factored:
+            return 0.0, 0.0
+        excess = jnp.maximum(_most(extremes.strain - extremes.renewal), 0) / self.length
+        misfit = jnp.maximum(jnp.sqrt(_most(extremes.sizes.misfit) / self.length) - 1, 0)
+        in_variance = epsilon() * excess * memory**1.5
+        return in_variance, in_variance * jnp.sqrt(memory) * misfit
 
     @property
     def _leaves_range(self) -> Flags:
@@ -133,7 +150,9 @@ class Rounding(NamedTuple):
         """
         system, fit = self.system, self.extremes.fit or Fit()
         square = _most(self.extremes.sizes.surprise)
-        variances = (0.15 + 10 * square / (square + 1000)) * self._in_gains
+        variances = (0.25 + 10 * square / (square + 1000)) * self._in_gains
+        drift, pull = self._drift()
+        variances += 0.3 * drift + 2 * pull
         means = self._in_samples() / (1 + jnp.sqrt(square) / 20)
         if system.care.strict:
             # A fit takes differences of the likelihood. It must also end where the smoother works.
@@ -164,7 +183,10 @@ class Rounding(NamedTuple):
         carried = in_gains if shrinking is None else jnp.sqrt(in_gains * (in_gains + variances))
         means += moved * (fit.weakest + (0 if factored else carried))
         unknowns = jnp.maximum(fit.weakest, fit.early)
-        return Lost(self._leaves_range, variances + epsilon() / 2 * repeated, unknowns, means)
+        # The pull comes from errors in the variances, so it has their remedies.
+        drift, pull = self._drift()
+        variances += epsilon() / 2 * repeated + 3 * (drift + pull)
+        return Lost(self._leaves_range, variances, unknowns, means)
 
     def of_errors(self, cancelling: Values) -> Lost:
         """Judge mean squared errors of these gains, which are that far below their terms."""

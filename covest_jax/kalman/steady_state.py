@@ -1,15 +1,27 @@
 """Skipping the covariance recursion of a constant system once it reaches its steady state."""
 
+from typing import NamedTuple, cast
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from covest_jax.core.arrays import epsilon
+from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.filter import Output, step
 from covest_jax.kalman.system import Correction, State, System
 from covest_jax.linalg import Dense, Matrix, columns, scan, varies, where
 
 _SEGMENT = 128
+
+
+class _Carry(NamedTuple):
+    """What a segment leaves for the next, which repeats it if it ended steady."""
+
+    state: State
+    last: Output
+    met: Extremes
+    is_steady: Bool[Array, ""]
 
 
 def may_pay(system: System, length: int) -> bool:
@@ -41,14 +53,13 @@ def scan_until_steady(system: System, observed: Bool[Array, "N m"]) -> tuple[Sta
     It is steady when both one step and a whole segment of steps change it by rounding alone.
     """
 
-    def segment(
-        carry: tuple[State, Output, Array], inputs: tuple[Array, Array]
-    ) -> tuple[tuple[State, Output, Array], Output]:
-        state, last, steady = carry
-        observed, in_record = inputs
+    def segment(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, Output]:
+        (state, last, met, steady), (observed, in_record) = carry, inputs
+        so_far = cast(Extremes, state.extremes)
 
         def repeat() -> PyTree:
-            return carry, jax.tree.map(lambda x: jnp.broadcast_to(x, (_SEGMENT, *x.shape)), last)
+            outputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (_SEGMENT, *x.shape)), last)
+            return carry._replace(state=state._replace(extremes=so_far.then(met))), outputs
 
         def keeping_previous(states: tuple[State, State], now: tuple[Matrix, Array]) -> PyTree:
             before, (mask, exists) = states[1], now
@@ -61,17 +72,21 @@ def scan_until_steady(system: System, observed: Bool[Array, "N m"]) -> tuple[Sta
             masks = columns(observed.astype(float), system.form)
             (before, after), outputs = scan(keeping_previous, (state, state), (masks, in_record))
             steady = _is_unchanged(before, after) & _is_unchanged(state, after) & observed.all()
-            return (after, jax.tree.map(lambda x: x[-1], outputs), steady), outputs
+            last = jax.tree.map(lambda x: x[-1], outputs)
+            return _Carry(
+                after, last, cast(Extremes, after.extremes).since(so_far), steady
+            ), outputs
 
         return jax.lax.cond(steady & observed.all(), repeat, compute)
 
     (length, channels), start = observed.shape, system.initial_state
     padded = jnp.pad(observed, [(0, -length % _SEGMENT), (0, 0)], constant_values=True)
     shapes = jax.eval_shape(_covariance_step, system, start, Dense(jnp.ones((channels, 1))))[1]
-    carry = start, jax.tree.map(jnp.zeros_like, shapes), jnp.asarray(False)
+    nothing = jax.tree.map(jnp.zeros_like, shapes)
+    carry = _Carry(start, nothing, cast(Extremes, start.extremes), jnp.asarray(False))
     in_record = jnp.arange(len(padded)) < length
     segments = padded.reshape(-1, _SEGMENT, channels), in_record.reshape(-1, _SEGMENT)
-    (last, _, _), outputs = jax.lax.scan(segment, carry, segments)
+    (last, *_), outputs = jax.lax.scan(segment, carry, segments)
     return last, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs)
 
 
