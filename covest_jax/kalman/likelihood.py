@@ -94,7 +94,7 @@ def _step_inputs(now: System, sample: Matrix, mask: Matrix | None) -> tuple[Syst
 
 
 def _forward(
-    system: System, samples: Matrix, mask: Matrix | None, unroll: int
+    system: System, samples: Matrix, mask: Matrix | None
 ) -> tuple[Outcome, PyTree, Matrix | None]:
     """Return the outcome, what `_backward_step` needs of each step, and the columns' mixing."""
 
@@ -111,7 +111,7 @@ def _forward(
     if system.unknowns:
         start = start._replace(mean=system.form(side_by_side([start.mean, system.unknowns.basis])))
     start = start._replace(is_first=None) if _prior_is_first_noise(system) else start
-    unroll = unroll if SLOW_TURNS and system.size <= 2 and system.noise.shape[0] == 1 else 1
+    unroll = 2 if SLOW_TURNS and system.size <= 2 and system.noise.shape[0] == 1 else 1
     carry = start, _Sum(zero, zero, zero + 1)
     (last, found), (stored, terms) = scan(accumulate, carry, (system, samples, mask), unroll=unroll)
     value, mixing = found.total + jnp.log(found.product) / 2, None
@@ -170,7 +170,7 @@ def _backward_step(
 @jax.custom_jvp
 def _likelihood(system: System, samples: Matrix, mask: Matrix | None) -> Outcome:
     if not chandrasekhar.may_apply(system):
-        return _forward(system, samples, mask, unroll=4)[0]
+        return _forward(system, samples, mask)[0]
     y = samples.array()[:, 0, 0]
     observed = ~jnp.isnan(y) if mask is None else mask.array()[:, 0, 0] > 0
 
@@ -180,14 +180,14 @@ def _likelihood(system: System, samples: Matrix, mask: Matrix | None) -> Outcome
 
     return jax.lax.cond(
         any_under_vmap(~chandrasekhar.applies(system, observed)),
-        lambda: _forward(system, samples, mask, unroll=4)[0],
+        lambda: _forward(system, samples, mask)[0],
         by_vectors,
     )
 
 
 def _likelihood_jvp(primals: PyTree, tangents: PyTree) -> tuple[Outcome, Outcome]:
     system, samples, mask = primals
-    outcome, stored, mixing = _forward(system, samples, mask, unroll=2)
+    outcome, stored, mixing = _forward(system, samples, mask)
     changes = jax.tree.leaves(tangents[:2], is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     changed = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     timed = varies((system, samples))
