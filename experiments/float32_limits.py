@@ -1,9 +1,11 @@
-"""Where a call under `jit` in float32 is first refused, as each cause of lost digits grows."""
+"""Where a call under `jit` in float32 is first refused, and how often its guard is mistaken."""
 
 from collections.abc import Callable, Iterable
 
 import equinox as eqx
+import jax
 import numpy as np
+from statsmodels.datasets import co2
 
 import covest_jax as cj
 from covest_jax import kernels as k
@@ -62,10 +64,42 @@ def is_refused(model: cj.Model, y: np.ndarray) -> object:
     return cj.Discrete(model).smooth(y, throw=False).status != cj.Status.OK
 
 
+@eqx.filter_jit
+def on_slow_sum(verb: str, sizes: np.ndarray, y: np.ndarray) -> object:
+    trend, scale, season, noise = sizes
+    signal = k.Matern52(trend, scale) + k.Periodic(season, 1.0, 12.0, 2)
+    return getattr(cj.Discrete(cj.Model(signal, cj.White(noise))), verb)(y, throw=False)
+
+
+def error_of(found: object, right: object) -> float:
+    """Give the error as a multiple of what is allowed, or NaN if the call was refused."""
+    if not isinstance(found, cj.Estimate):
+        return abs(found - right) / (0.05 + 1e-3 * abs(right)) if found > -np.inf else np.nan
+    errors = (found.mean - right.mean) / right.std, found.variance / right.variance - 1
+    return 100 * np.abs(errors).max()
+
+
+def mistakes(verb: str, count: int = 2000) -> str:
+    """Hold random models, most of which suit the data badly, against float64."""
+    y = co2.load_pandas().data["co2"].resample("MS").mean().to_numpy(np.float32)[-200:] - 350
+    powers = np.random.default_rng(8).uniform([-1, 0.5, -1, -2.5], [4, 4.3, 4, 1], (count, 4))
+    errors = []
+    for sizes in np.float32(10**powers):
+        found = jax.device_get(on_slow_sum(verb, sizes, y))
+        with jax.enable_x64(True):
+            right = jax.device_get(on_slow_sum(verb, np.float64(sizes), np.float64(y)))
+        errors.append(error_of(found, right))
+    given = np.array(errors)[~np.isnan(errors)]
+    wrong = f"{np.sum(given > 1)} wrong, the worst at {given.max():.1f} of the allowance"
+    return f"{verb}: {len(given)} of {count} answered, {wrong}"
+
+
 def main() -> None:
     for name, (case, sizes) in CAUSES.items():
         first = next((size for size in sizes if is_refused(*case(size))), np.nan)
         print(f"{name}: {first:.1g}")
+    for verb in "filter", "smooth", "log_likelihood":
+        print(mistakes(verb))
 
 
 if __name__ == "__main__":

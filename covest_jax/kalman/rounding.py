@@ -3,8 +3,8 @@
 Every sum has a rounding error in proportion to its terms. An update subtracts one covariance from
 another, so a variance that shrinks a thousandfold loses three digits. A mean loses as many as it
 lies deviations from 0, and more if the filter remembers its errors for many steps. The loop
-records those sizes as `Extremes`, and this module turns them into errors. Its small constants make
-them upper bounds, which `tests/net/test_hostile.py` checks.
+records those sizes as `Extremes`, and this module turns them into errors. Its small constants were
+measured to make them nearly always upper bounds, which `tests/net/test_hostile.py` checks.
 """
 
 from typing import NamedTuple
@@ -185,7 +185,7 @@ class Rounding(NamedTuple):
         unknowns = jnp.maximum(fit.weakest, fit.early)
         # The pull comes from errors in the variances, so it has their remedies.
         drift, pull = self._drift()
-        variances += epsilon() / 2 * repeated + 3 * (drift + pull)
+        variances += epsilon() / 2 * repeated + 3 * drift + 8 * pull
         return Lost(self._leaves_range, variances, unknowns, means)
 
     def of_errors(self, cancelling: Values) -> Lost:
