@@ -23,7 +23,7 @@ from covest_jax.estimators.precision import lost_checks, with_lost_in_model
 from covest_jax.estimators.samples import with_noise
 from covest_jax.estimators.segments import can_segment, segmented_log_likelihood
 from covest_jax.estimators.stages import AnySystem, Stages
-from covest_jax.estimators.transform import detail_check, logged, lognormal, positive_check
+from covest_jax.estimators.transform import logged, lognormal, positive_check
 from covest_jax.estimators.verbs import Verb
 from covest_jax.kalman.system import Care, System
 from covest_jax.kernels.base import all_time_checks, stationarity_checks
@@ -173,9 +173,6 @@ def _on_log_scale(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     logs, axes = logged(record), 1 + len(estimator.model.sample_shape)
     own, shared, faults, *rest = run_trials(estimator.untransformed(), verb, logs)
     faults = Faults.of([positive_check(record.y, axes)]).then(faults)
-    if isinstance(verb, verbs.Estimation):
-        variance_axes = 1 + verb.is_vector(estimator.model)
-        faults = faults.then(Faults.of([detail_check((own | shared)["variance"], variance_axes)]))
     own = own | {"status": faults.status}
     if isinstance(verb, verbs.LogLikelihood):
         own["value"] = own["value"] - jnp.nansum(logs.y, tuple(range(-axes, 0)))

@@ -140,6 +140,7 @@ class Rounding(NamedTuple):
         """Find the rounding of a predicted sample, in deviations of its innovation."""
         extremes, fit = self.extremes, self.extremes.fit or Fit()
         swing = jnp.sqrt(_most(extremes.sizes.swing)) * self._growth
+        swing += 4 * jnp.sqrt(_most(extremes.precision)) if self.system.care.logged else 0
         return epsilon() / 2 * (jnp.sqrt(_most(extremes.offset)) + swing + fit.terms)
 
     def of_likelihood(self) -> Lost:

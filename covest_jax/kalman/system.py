@@ -50,6 +50,8 @@ class Care(NamedTuple):
     factored: bool = False
     #: Whether a likelihood must keep the further digits that a fit needs.
     strict: bool = False
+    #: Whether the samples are logarithms, which are rounded as 1 is, however near 0 they lie.
+    logged: bool = False
 
 
 class Correction(NamedTuple):
