@@ -1,7 +1,7 @@
 """What a call does when the guard of `kalman/rounding.py` finds that digits were lost.
 
 A call with concrete values runs in float64, and then if it must by a factor of the covariance. A
-large batch, or a user's code, tries float32 first. Under a transformation nothing can be run again,
+large batch tries float32 first. Under a transformation nothing can be run again,
 so a result that may be wrong is refused.
 """
 
@@ -142,7 +142,7 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
     return jax.device_put
 
 
-def _in_float64(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
+def _factored_if_needed(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
     """Run a concrete call in float64, and again by a factor if its variances lose digits."""
     outcome = run(estimator, verb, record)
     status, lost = np.asarray(outcome.own["status"]), np.asarray(outcome.lost)
@@ -157,18 +157,33 @@ def _in_float64(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Ou
 
 
 def _wide(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
-    with jax.enable_x64(True), jax.set_mesh(None):
-        return jax.device_get(_in_float64(run, *widened((estimator, verb, record))))
+    return in_float64(_factored_if_needed, run, estimator, verb, record)
 
 
 def holds_users_code(tree: PyTree) -> bool:
-    """Such code turns to float64 only if it must, since it may not act the same there."""
-
     def is_foreign(node: object) -> bool:
         is_ours = type(node).__module__.startswith("covest_jax.")
-        return isinstance(node, jax.tree_util.Partial | eqx.Module) and not is_ours
+        return (callable(node) or isinstance(node, eqx.Module)) and not is_ours
 
     return any(map(is_foreign, jax.tree.leaves(tree, is_foreign)))
+
+
+def unless_users_code_fails(
+    holder: PyTree, wide: Callable[[], Tree], narrow: Callable[[], Tree]
+) -> Tree:
+    """Work in float64, or else in float32, which may be all that a user's function takes."""
+    try:
+        return wide()
+    except (TypeError, ValueError, jax.errors.JaxRuntimeError):
+        if not holds_users_code(holder):
+            raise
+    return narrow()  # Any other fault shows again.
+
+
+def in_float64(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """Call a function on wider arguments, and give its result as NumPy arrays."""
+    with jax.enable_x64(True), jax.set_mesh(None):
+        return jax.device_get(function(*widened(arguments)))
 
 
 def _passes_guard(outcome: Outcome) -> bool:
@@ -228,16 +243,14 @@ def with_enough_digits(
     `narrowed` hands an outcome in float64 to a caller who works in float32.
     """
     if float_type() == np.float64:
-        return _in_float64(run, estimator, verb, record)
-    call, is_foreign = (run, estimator, verb, record), holds_users_code((estimator, verb))
-    try:
-        if (is_foreign or _is_large_or_placed(estimator, record)) and not underflows(estimator):
+        return _factored_if_needed(run, estimator, verb, record)
+    call = run, estimator, verb, record
+
+    def carefully() -> Outcome:
+        if _is_large_or_placed(estimator, record) and not underflows(estimator):
             outcome = run(estimator, verb, record)
-            if _passes_guard(outcome) and (is_foreign or _first_trial_agrees(outcome, *call)):
+            if _passes_guard(outcome) and _first_trial_agrees(outcome, *call):
                 return outcome
         return narrowed(_wide(*call), estimator)
-    except TypeError:
-        if not is_foreign:
-            raise
-    # A user's function may take float32 alone. Any other fault shows again.
-    return run(estimator, verb, record)
+
+    return unless_users_code_fails((estimator, verb), carefully, lambda: run(*call[1:]))

@@ -1,5 +1,6 @@
 """The sums over one chunk of a study's trials."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,13 @@ from covest_jax.core.errors import Faults
 from covest_jax.core.jit import compiled
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.estimate import Estimate
-from covest_jax.estimators.precision import REPEATED_ABOVE, taking_care, underflows, widened
+from covest_jax.estimators.precision import (
+    REPEATED_ABOVE,
+    in_float64,
+    taking_care,
+    underflows,
+    unless_users_code_fails,
+)
 from covest_jax.kalman.rounding import MOST_LOST
 from covest_jax.kalman.system import Care
 from covest_jax.model.model import Model
@@ -86,30 +93,34 @@ def _run_chunk(
 
 
 def _with_enough_digits(design: Design, start: int, stop: int, size: int) -> _Chunk:
-    """Run a chunk, and again on the same draws if rounding calls for it, as a plain call does."""
+    """Run a chunk, and again on the same draws with more digits if rounding calls for it."""
 
-    def drawn_here() -> PyTree:
+    def drawn_here(design: Design) -> PyTree:
         drawn, own = design.draw(np.arange(start, start + size * jax.device_count()))
         own.raise_first()
         return jax.device_get((drawn, design.guesses(drawn)))
 
-    def run(care: Care) -> _Chunk:
+    def run(design: Design, given: PyTree, care: Care) -> _Chunk:
         found = _run_chunk(design, np.int32(start), np.int32(stop), size, shard(given), care)
         return jax.device_get(found)
 
-    given, is_narrow = drawn_here() if design.on_host else None, float_type() == np.float32
-    may_serve = is_narrow and not underflows((design.estimators, design.truth))
-    if may_serve and (found := run(Care())).lost <= REPEATED_ABOVE:
-        return found
-    if is_narrow and not isinstance(design.truth, Model):
-        given = widened(given or drawn_here())  # In float64 a simulator would draw other numbers.
-    with jax.enable_x64(True):
-        design = widened(design)
-        if is_narrow and isinstance(design.truth, Model) and design.on_host:
-            given = drawn_here()
-        found = run(Care())
+    def factored_if_needed(design: Design, given: PyTree) -> _Chunk:
+        given = given or (drawn_here(design) if design.on_host else None)
+        found = run(design, given, Care())
         may_factor = any(getattr(own, "has_square_root_form", False) for own in design.estimators)
-        return run(Care(factored=True)) if found.lost > MOST_LOST and may_factor else found
+        is_short = found.lost > MOST_LOST and may_factor
+        return run(design, given, Care(factored=True)) if is_short else found
+
+    if float_type() == np.float64:
+        return factored_if_needed(design, None)
+    given = drawn_here(design) if design.on_host else None
+    narrow = functools.cache(lambda: run(design, given, Care()))
+    if not underflows((design.estimators, design.truth)) and narrow().lost <= REPEATED_ABOVE:
+        return narrow()
+    # In float64 a simulator would draw other numbers, but a model draws the same.
+    kept = None if isinstance(design.truth, Model) else given or drawn_here(design)
+    wide = functools.partial(in_float64, factored_if_needed, design, kept)
+    return unless_users_code_fails((design.estimators, design.truth), wide, narrow)
 
 
 def chunk_sums(design: Design, start: int, stop: int, size: int, throws: list[bool]) -> Sums:

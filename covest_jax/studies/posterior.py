@@ -2,17 +2,23 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from covest_jax.core.arrays import Numbers, is_wide, whole_number
+from covest_jax.core.arrays import Indices, Numbers, float_type, is_wide, whole_number
 from covest_jax.core.errors import Check, Faults, Status, raise_or_fill
 from covest_jax.core.times import Times
+from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.precision import (
+    in_float64,
+    narrowed_if_possible,
+    unless_users_code_fails,
+)
 from covest_jax.estimators.transform import logged
-from covest_jax.model.record import Samples, as_record
+from covest_jax.estimators.verbs import Estimation, Fields
+from covest_jax.model.record import Record, Samples, as_record
 from covest_jax.studies.simulation import check_key, draw_trials, study_timeline
 
 
@@ -60,21 +66,42 @@ def sample_posterior(
         verb = estimator.verb("smooth", timeline)
     else:
         verb = estimator.verb("predict", timeline, at=at, inputs=record.inputs)
-    numbers = jnp.arange(whole_number(samples, "samples", 1))
+    numbers = np.arange(whole_number(samples, "samples", 1))
+    call = estimator, verb, dataclasses.replace(record, timeline=timeline), key, numbers, throw
+
+    def wide() -> tuple[Array, Faults]:
+        paths, faults, fields = in_float64(_paths, *call, "float32")
+        return narrowed_if_possible(fields, estimator)(paths), faults
+
+    def as_given() -> tuple[Array, Faults]:
+        return _paths(*call, None)[:2]
+
+    is_narrow = float_type() == np.float32 and is_top_level()
+    drawn = unless_users_code_fails(estimator, wide, as_given) if is_narrow else as_given()
+    return raise_or_fill(*drawn, estimator._throws(throw))
+
+
+def _paths(
+    estimator: Estimator,
+    verb: Estimation,
+    record: Record,
+    key: PRNGKeyArray,
+    numbers: Indices,
+    throw: bool | None,
+    drawn_as: str | None,
+) -> tuple[Float[Array, "samples N ..."], Faults, Fields]:
+    """The last result is the estimate about which the paths lie."""
+    options = estimator.estimates_received, record.inputs, drawn_as
     drawn, targets, faults = draw_trials(
-        model, timeline, verb, key, numbers, estimator.estimates_received, record.inputs
+        estimator.model, record.timeline, verb, key, numbers, *options
     )
     stacked = jnp.concatenate([record.y[None], jnp.where(jnp.isnan(record.y), jnp.nan, drawn.y)])
-    batch = dataclasses.replace(record, y=stacked, timeline=timeline, same_gaps=True)
+    batch = dataclasses.replace(record, y=stacked, same_gaps=True)
     estimate = estimator.apply(verb, batch, throw=throw)
-    if is_wide(estimate):  # Then float32 has also rounded the trials that were drawn.
-        with jax.enable_x64(True):
-            options = {"samples": samples, "at": at, "throw": throw, "inputs": inputs}
-            return jax.device_get(sample_posterior(estimator, y, t, key=key, **options))  # type: ignore[arg-type]
-    paths = estimate.mean[0] + targets - estimate.mean[1:]
+    mean, variance = estimate.mean[0], estimate.variance[0]
     message = (
         "The samples leave the signal undetermined at some of these times, so it has no draws."
     )
-    undetermined = Check(jnp.isinf(estimate.variance[0]).any(), Status.BAD_TIMES, message)
+    undetermined = Check(jnp.isinf(variance).any(), Status.BAD_TIMES, message)
     faults = faults.then(Faults.of([undetermined]))
-    return raise_or_fill(paths, faults, estimator._throws(throw))
+    return mean + targets - estimate.mean[1:], faults, {"mean": mean, "variance": variance}

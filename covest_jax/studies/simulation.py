@@ -1,6 +1,5 @@
 """Exact draws from a model."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from covest_jax.core.times import Timeline, Times
 from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
-from covest_jax.estimators.precision import widened
+from covest_jax.estimators.precision import in_float64, unless_users_code_fails
 from covest_jax.kalman.steps import plus
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
@@ -137,7 +136,7 @@ def simulate(
 
     Returns:
         A `Trial`. Outside `jit` it holds NumPy arrays in float64, of the same random numbers, if
-        float32 would round away the noise.
+        the samples lie so far from 0 that float32 would round away their detail.
 
     Examples:
         >>> model = cj.Model(cj.kernels.Matern32(), cj.White(0.1))
@@ -151,13 +150,14 @@ def simulate(
     timeline = model.timeline(t)
     count = None if trials is None else whole_number(trials, "trials", 1)
     inputs = as_inputs(model, inputs, () if count is None else (count,), len(timeline))
-    trial, faults, rounding = _simulate(model, timeline, key, count, inputs)
-    if float_type() == np.float32 and is_top_level() and np.max(rounding) > _COARSEST:
-        # A function of the user's may take float32 alone.
-        with jax.enable_x64(True), jax.set_mesh(None), contextlib.suppress(TypeError):
-            wide = _simulate(*widened((model, timeline, key, count, inputs)), "float32")
-            trial, faults, _ = jax.device_get(wide)
-    return raise_or_fill(trial, faults, throw)
+    call = model, timeline, key, count, inputs
+    drawn = _simulate(*call)
+    if float_type() == np.float32 and is_top_level() and np.max(drawn[2]) > _COARSEST:
+        wide = functools.partial(in_float64, _simulate, *call, "float32")
+        again = unless_users_code_fails(model, wide, lambda: drawn)
+        # Samples that are constant in float64 too have lost nothing.
+        drawn = again if np.max(again[2]) < np.inf else drawn
+    return raise_or_fill(*drawn[:2], throw)
 
 
 def _check_range(model: Model) -> None:
@@ -178,15 +178,16 @@ def _simulate(
     inputs: Values | None,
     drawn_as: str | None = None,
 ) -> tuple[Trial, Faults, Values]:
-    """The last result is how far each trial's samples are rounded, in deviations of their noise."""
+    """The last result is each trial's rounding, over its noise and a hundredth of its spread."""
 
     def one(key: PRNGKeyArray, inputs: Values | None) -> tuple[Trial, Faults, Values]:
         schedule = schedule_of(model, timeline, inputs)
         draw, checks = sampler(model, schedule, drawn_as)
         trial, sampling = draw(key), schedule.sampling
         noise = (sampling.nominal_noise or sampling.noise).diagonal().array()[..., 0]
-        size = abs(trial.observed.reshape(len(timeline), -1))
-        rounding = jnp.where(noise > 0, epsilon() * size / jnp.sqrt(noise), 0).max()
+        y = trial.observed.reshape(len(timeline), -1)
+        detail = jnp.sqrt(noise + 1e-4 * (y - y[0]).var(0))
+        rounding = jnp.where(y != 0, epsilon() * abs(y) / detail, 0).max()
         faults = Faults.of(timeline_checks(model, timeline) + checks)
         return trial, faults, jax.lax.stop_gradient(rounding)
 

@@ -78,13 +78,16 @@ def assert_same(found, expected):
         assert np.shape(pair[0]) == np.shape(pair[1])
 
 
+def with_negative_noise(estimator):
+    return eqx.tree_at(lambda e: e.model.noise.variance, estimator, np.asarray(-0.2))
+
+
 def bad_calls(estimator, y, t):
     """Give calls that must be refused, each with words of its message."""
     infinite = y.copy()
     infinite[9] = np.inf
     yield estimator, infinite, t, "infinite sample"
-    negative = eqx.tree_at(lambda e: e.model.noise.variance, estimator, np.asarray(-0.2))
-    yield negative, y, t, "variance must"
+    yield with_negative_noise(estimator), y, t, "variance must"
     if not estimator.transform:  # No float holds the detail of these samples, nor of their mean.
         far = eqx.tree_at(lambda e: e.model.mean, estimator, np.asarray(1e17))
         far = eqx.tree_at(lambda e: e.model.p, far, np.asarray(1.0))
@@ -126,6 +129,23 @@ def test_each_route_refuses_times_that_go_back(name):
             jax.block_until_ready(run(estimator, "filter", y, t))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", ["impulse_response", "error_covariance"])
+@pytest.mark.parametrize("name", ["Discrete", "diffuse", "Continuous"])
+def test_a_verb_that_takes_no_samples_is_the_same_under_jit(name, verb):
+    estimator, t = ESTIMATORS[name], samples(ESTIMATORS[name])[1]
+    estimator = estimator.untransformed() if estimator.transform else estimator
+
+    def run(estimator, t):
+        return getattr(estimator, verb)(t, index=4, last=9)
+
+    traced, negative = eqx.filter_jit(run), with_negative_noise(estimator)
+    assert_same(traced(estimator, t), run(estimator, t))
+    for route in run, traced:
+        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="variance must"):
+            jax.block_until_ready(route(negative, t))
+
+
 def test_every_estimator_has_joined():
     exported = (getattr(cj, name) for name in cj.__all__)
     kinds = {own for own in exported if isinstance(own, type) and issubclass(own, cj.Estimator)}
@@ -157,7 +177,8 @@ THRESHOLDS = {
 def test_both_sides_of_a_threshold_give_the_same(name, monkeypatch):
     owner, attribute, other_side, estimator, verb = THRESHOLDS[name]
     y, t = samples(estimator, 600, gaps=[599])
-    monkeypatch.setattr(precision, "holds_users_code", lambda _: True)  # So float32 is tried first.
+    for step in "_is_large_or_placed", "_first_trial_agrees":  # So float32 is tried first.
+        monkeypatch.setattr(precision, step, lambda *_: True)
     sides = []
     try:
         for _ in "this", "other":

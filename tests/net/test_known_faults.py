@@ -285,6 +285,10 @@ SPOILT_EARLY = {
         2_459_000 + 0.37 * DAYS,
     ),
     "many cycles in a step": (plain(k.SHO(1.0, 1e-3, 1e9)), DAYS + 0.3 * np.sin(DAYS)),
+    "beside a function": (
+        plain(k.SHO(1.0, 1e-3, 1e9), mean=lambda t: 0 * t),
+        DAYS + 0.3 * np.sin(DAYS),
+    ),
     "stiff": (plain(k.CARMA([1e5, 1e7], [1.4e6]), 0.1), DAYS),
     "p near 1": (plain(k.Exponential(1.0, 20.0), p=1 - 2e-8, mean=1e3), DAYS),
 }
@@ -302,6 +306,18 @@ def test_a_plain_call_in_float32_builds_its_matrices_rightly(name, trials):
         found = estimator.smooth(np.broadcast_to(y, (*trials, len(y))), t)
     last = jax.tree.map(lambda leaf: leaf[-1], found) if trials else found
     assert_within_deviations(last, expected.mean, expected.variance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["double root", "many cycles in a step"])
+def test_so_do_its_posterior_paths(name):
+    (estimator, t), y = SPOILT_EARLY[name], 0.1 * NOISE[:200]
+    with jax.enable_x64(False):
+        paths = cj.sample_posterior(estimator, y, t, key=jax.random.key(0), samples=4000)
+        variance = estimator.smooth(y, t).variance
+    np.testing.assert_allclose(
+        np.var(np.asarray(paths, float), 0), variance, 4.5 * (2 / 4000) ** 0.5
+    )
 
 
 def test_points_far_from_zero_give_the_same_field_or_under_jit_are_refused():
@@ -328,6 +344,16 @@ def test_a_function_that_takes_float32_alone_still_serves():
 
 
 @pytest.mark.slow
+def test_so_does_a_baseline_in_a_study_that_would_turn_to_float64():
+    model, t = cj.Model(k.Matern32(1e3, 20.0), cj.White(0.1)), cj.Grid(1.0, 12)
+    entries = [cj.Discrete(model), lambda y, t: jax.lax.mul(y, jnp.ones(12, jnp.float32))]
+    with jax.enable_x64(False):
+        own, samples = cj.monte_carlo(entries, model, t, trials=2000, key=jax.random.key(0))
+    assert abs(samples.overall_mse - 0.1) < 4 * samples.overall_standard_error
+    assert own.overall_mse < samples.overall_mse
+
+
+@pytest.mark.slow
 def test_a_mean_function_of_julian_days_is_refused_under_jit():
     estimator, t = SPOILT_EARLY["mean on Julian days"]
     with jax.enable_x64(False), pytest.raises(Exception, match="times rounded"):
@@ -348,6 +374,18 @@ def test_a_draw_far_from_zero_keeps_its_noise():
 
 
 @pytest.mark.slow
+def test_a_draw_with_almost_no_noise_stays_in_float32_unless_its_signal_is_rounded_away():
+    def draw(signal, noise, mean=0.0):
+        model = cj.Model(signal, cj.White(noise), mean=mean)
+        return cj.simulate(model, DAYS[:30], key=jax.random.key(0)).observed
+
+    with jax.enable_x64(False):
+        near = draw(k.Matern32(), 0.0)
+        assert draw(k.Matern32(), 1e-12).dtype == draw(k.Constant(), 0.0).dtype == np.float32
+        np.testing.assert_allclose(draw(k.Matern32(), 0.0, 1e8) - 1e8, near, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_the_expected_error_sees_a_small_bias_in_a_large_mean():
     def errors(level):
         believed, true = (model_of(k.Exponential(), mean=level + bias) for bias in (0.0, 0.5))
@@ -362,12 +400,13 @@ def test_the_expected_error_sees_a_small_bias_in_a_large_mean():
 @pytest.mark.slow
 def test_the_logarithm_of_samples_that_hardly_differ_from_one():
     model, logs = cj.Model(k.Exponential(1e-14, 5.0), cj.White(1e-14)), 1e-7 * NOISE[:14]
-    smooth, y = cj.Discrete(model, transform="log").smooth, np.exp(logs)
+    estimator, y = cj.Discrete(model, transform="log"), np.exp(logs)
     mean, variance = Precise(model, logs, DAYS[:14]).smooth()
     with jax.enable_x64(False):
-        assert_within_deviations(smooth(y), np.exp(mean), variance)
-        with pytest.raises(Exception, match="varies so little"):
-            jax.block_until_ready(jax.jit(smooth)(y))
+        assert_within_deviations(estimator.smooth(y), np.exp(mean), variance)
+        for method in estimator.smooth, estimator.log_likelihood:
+            with pytest.raises(Exception, match="so far from 0"):
+                jax.block_until_ready(jax.jit(method)(y))
 
 
 def test_a_regressor_that_float32_has_rounded_already_gives_a_warning():
