@@ -1,8 +1,8 @@
 """What a call does when the guard of `kalman/rounding.py` finds that digits were lost.
 
 A call with concrete values runs in float64, and then if it must by a factor of the covariance. A
-large batch tries float32 first. Under a transformation nothing can be run again,
-so a result that may be wrong is refused.
+large batch tries float32 first. Under a transformation nothing can be run again, so a result that
+may be wrong is refused.
 """
 
 import contextlib

@@ -85,8 +85,7 @@ class Rounding(NamedTuple):
 
     def _by_shrinking(self, factor: Values) -> Values:
         """Find the error of a variance that shrank by this factor. A root loses half as much."""
-        # A larger state has longer sums, and a rule has further products.
-        roundings = 2 if self.system.form.unrolled and not self.system.rule else 4
+        roundings = 2 if self.system.form.unrolled else 4  # A larger state has longer sums.
         return roundings * epsilon() * (jnp.sqrt(factor) if self.system.care.factored else factor)
 
     @property
@@ -164,10 +163,11 @@ class Rounding(NamedTuple):
 
     def of_estimates(self, shrinking: Values | None = None) -> Lost:
         """Judge estimates whose variances are that far below their terms, or else the filter's."""
-        extremes, factored = self.extremes, self.system.care.factored
+        extremes, factored, rule = self.extremes, self.system.care.factored, self.system.rule
         fit = extremes.fit or Fit()
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
         own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
+        own *= 2 if rule else 1  # A rule's update has further products.
         without_noise = in_gains
         if self.usual_precision:  # Samples with no noise may nearly repeat, and do no harm.
             without_noise = self._by_shrinking(_most(extremes.terms * self.usual_precision))
@@ -180,9 +180,12 @@ class Rounding(NamedTuple):
         surprise = jnp.sqrt(_most(extremes.sizes.surprise))
         moved = 0.15 * surprise + 2 * jnp.maximum(surprise - 6, 0)
         means = jnp.maximum(epsilon() / 2 * level, self._in_samples())
-        # A smoother carries that jump back, to estimates that may be far surer than an innovation.
-        carried = in_gains if shrinking is None else jnp.sqrt(in_gains * (in_gains + variances))
-        means += moved * (fit.weakest + (0 if factored else carried))
+        means += moved * (fit.weakest + (0 if factored else in_gains))
+        if shrinking is not None and not factored:
+            # A smoother carries a wild jump back, to estimates that may be far surer than a sample.
+            in_filter = jnp.where(lacks_noise, 0, self._by_shrinking(_most(extremes.shrinking)))
+            carried = (5 * in_gains + jnp.sqrt(in_gains * in_filter) / 50) * (16 if rule else 1)
+            means += jnp.maximum(surprise - 100, 0) * carried
         unknowns = jnp.maximum(fit.weakest, fit.early)
         # The pull comes from errors in the variances, so it has their remedies.
         drift, pull = self._drift()

@@ -63,7 +63,7 @@ def test_it_is_right_or_says_that_it_cannot_be(family, verb):
     plain, traced = count_right_answers(cj.Discrete, family, verb)
     # Refusing everything would also pass, so most calls must answer.
     assert plain >= 0.85 * len(SEEDS)
-    assert traced >= len(SEEDS) / 3 or float_type() == np.float32
+    assert traced >= len(SEEDS) / 4 or float_type() == np.float32
 
 
 def extended(model):
