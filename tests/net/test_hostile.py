@@ -24,6 +24,8 @@ CAUGHT = {
     "unstable": [5080],
 }
 VERBS = "filter", "smooth", "fixed_lag", "fixed_point", "predict", "log_likelihood"
+#: A plain call computes in float64 in both lanes, so float32 checks only how it is narrowed.
+PLAIN_VERBS = ("smooth", "log_likelihood") if float_type() == np.float32 else VERBS
 QUICK = {("trend", "smooth")}
 
 
@@ -34,12 +36,13 @@ def call(estimator, verb, y, t, options):
 def count_right_answers(estimator_of, family, verb):
     """Check each answer, and count those of plain calls and of calls under `jit`."""
     answered = {call: 0, eqx.filter_jit(call): 0}
+    runs = [run for run in answered if run is not call or verb in PLAIN_VERBS]
     for seed in [*SEEDS, *CAUGHT.get(family, [])]:
         model, y, t, at = hostile.draw(family, seed)
         options = {"fixed_lag": {"lag": 3}, "fixed_point": {"index": 1}, "predict": {"at": at}}
         options = options.get(verb, {})
         expected = getattr(Precise(model, y, t, options.get("at", ())), verb)(**options)
-        for run in answered:
+        for run in runs:
             found = run(estimator_of(model), verb, y, t, options)
             if verb == "log_likelihood" and found > -np.inf:
                 assert_likelihood(found, expected)
@@ -62,7 +65,7 @@ def count_right_answers(estimator_of, family, verb):
 def test_it_is_right_or_says_that_it_cannot_be(family, verb):
     plain, traced = count_right_answers(cj.Discrete, family, verb)
     # Refusing everything would also pass, so most calls must answer.
-    assert plain >= 0.85 * len(SEEDS)
+    assert plain >= 0.85 * len(SEEDS) or verb not in PLAIN_VERBS
     assert traced >= len(SEEDS) / 4 or float_type() == np.float32
 
 
