@@ -144,6 +144,10 @@ class Verdicts(NamedTuple):
         noise = _expected(weights, noises)
         # A row that repeats another, or that says nothing, must not pass for a perfect sample.
         rounding = noise.diagonal().scaled(margin) + belief.covariance.diagonal().scaled(epsilon())
+        if whitener is not None:
+            # Where the ridge makes up a pivot, the row is rounding alone, and noise must drown it.
+            share = form(sizes * ((whitener * whitener) @ ridge))
+            rounding = rounding + share * share * form(sizes)
         noise = noise + jax.lax.stop_gradient(rounding.map(abs)).as_diagonal()
         innovation, doubt = _spread(weights, self._of_innovations(maps))
         sample = observation @ belief.mean + innovation
