@@ -19,7 +19,7 @@ from covest_jax.core.parameters import parameter_checks
 from covest_jax.core.times import Timeline
 from covest_jax.estimators import verbs
 from covest_jax.estimators.paths import Outcome, Trials, is_sequential, run_batch
-from covest_jax.estimators.precision import lost_checks, with_lost_in_model
+from covest_jax.estimators.refusals import lost_checks, with_lost_in_model
 from covest_jax.estimators.samples import with_noise
 from covest_jax.estimators.segments import can_segment, segmented_log_likelihood
 from covest_jax.estimators.stages import AnySystem, Stages

@@ -19,7 +19,8 @@ from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.discrete_h_infinity import target_matrix
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import MESSAGES, lost_checks, with_enough_digits
+from covest_jax.estimators.precision import with_enough_digits
+from covest_jax.estimators.refusals import MESSAGES, lost_checks
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count
 from covest_jax.kalman.extremes import terms_of
