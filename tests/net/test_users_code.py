@@ -1,0 +1,85 @@
+"""A user's functions and updates, in calls that change their precision."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import covest_jax as cj
+from covest_jax import kernels as k
+from covest_jax.kalman.filter import update
+from covest_jax.kalman.forward import filter_with_rule
+from covest_jax.model.system import discrete_system
+from tests.net.faults import DAYS, NOISE, model_of
+from tests.net.precise import Precise
+from tests.oracle import assert_within_deviations
+
+
+@pytest.mark.slow
+def test_float64_still_serves_an_estimator_that_a_jit_has_closed_over():
+    estimator, y = cj.Discrete(model_of(k.Exponential())), NOISE[:14]
+    with jax.enable_x64(False):
+        kept = jax.jit(lambda: estimator.log_likelihood(y))
+        assert cj.fit(estimator, y).history[0] == pytest.approx(-float(kept()), 1e-5)
+        assert cj.fit(estimator, y).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("level", [0.0, 1e7])
+def test_a_function_that_closes_over_a_numpy_array_serves_in_both_precisions(level):
+    knots, values, t = np.array([0.0, 13.0]), level + np.array([0.3, 2.3]), np.arange(14.0)
+    own = cj.Discrete(model_of(k.Exponential(), mean=lambda t: jnp.interp(t, knots, values)))
+    centred, trend = cj.Discrete(model_of(k.Exponential())), np.interp(t, knots, values)
+    y, right = trend + NOISE[:14], centred.smooth(NOISE[:14])
+    with jax.enable_x64(False):
+        traced = jax.jit(lambda y: own.filter(y, t, throw=False))
+        assert traced(y).status == (cj.Status.BREAKDOWN if level else cj.Status.OK)
+        np.testing.assert_allclose(own.smooth(y, t).mean - trend, right.mean, atol=1e-4)
+        fitted = cj.fit(own, y, t).estimator
+        expected = cj.fit(centred, NOISE[:14]).estimator.log_likelihood(NOISE[:14])
+        np.testing.assert_allclose(fitted.log_likelihood(y, t), expected, 1e-4)
+        assert jax.jit(lambda x: x * knots)(2.0).dtype == np.float32
+
+
+def test_a_function_that_takes_float32_alone_still_serves():
+    with jax.enable_x64(False):
+        slope, y, t = jnp.float32(0.5), NOISE[:14], DAYS[:14]
+        estimator = cj.Discrete(model_of(k.Exponential(), mean=lambda t: jax.lax.mul(slope, t)))
+        found = estimator.filter(y, t), cj.Stream.of(estimator).update(y, t)[1]
+    mean, variance = Precise(model_of(k.Exponential()), y - 0.5 * t, t).filter()
+    for estimate in found:
+        assert_within_deviations(estimate, mean + 0.5 * t, variance)
+
+
+@pytest.mark.slow
+def test_a_baseline_that_takes_float32_alone_serves_in_a_study_that_would_turn_to_float64():
+    model, t = cj.Model(k.Matern32(1e3, 20.0), cj.White(0.1)), cj.Grid(1.0, 12)
+    entries = [cj.Discrete(model), lambda y, t: jax.lax.mul(y, jnp.ones(12, jnp.float32))]
+    with jax.enable_x64(False):
+        own, samples = cj.monte_carlo(entries, model, t, trials=2000, key=jax.random.key(0))
+    assert abs(samples.overall_mse - 0.1) < 4 * samples.overall_standard_error
+    assert own.overall_mse < samples.overall_mse
+
+
+class Gated(cj.Estimator):
+    """This is the least that an estimator with an update of its own supplies."""
+
+    linear = False
+
+    def _system(self, schedule, verb):
+        return discrete_system(self.model, schedule)._replace(
+            rule=jax.tree_util.Partial(update)
+        ), []
+
+    def _gains(self, system, observed):
+        return system, []
+
+    def _result(self, system, y, verb):
+        return verb(filter_with_rule(system, y), self.model)
+
+
+def test_an_update_of_ones_own_refuses_what_it_would_ignore():
+    with pytest.raises(ValueError, match="needs a proper prior"):
+        Gated(model_of(k.LocalLevel())).filter(np.full(9, 100.0))
+    with pytest.raises(TypeError, match="observation must be a matrix"):
+        Gated(model_of(k.Exponential(), observation=jnp.sin)).filter(np.ones(9))
