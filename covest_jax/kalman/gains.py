@@ -62,11 +62,17 @@ def with_system(steps: KalmanStep, system: System) -> KalmanStep:
 
 
 def gains_of(
-    system: System, steps: Step, last: State, outputs: Output, length: int, **for_guard: Values
+    system: System,
+    steps: Step,
+    last: State,
+    outputs: Output,
+    length: int,
+    measured: Values = 0.0,
+    usual_precision: Matrix | None = None,
 ) -> Gains:
-    """Gather what a loop over `step` gave. `for_guard` holds further fields of its `Rounding`."""
-    extremes = cast(Extremes, last.extremes)
-    rounding = Rounding(system, extremes, length, outputs.terms, outputs.variances, **for_guard)
+    """Gather what a loop over `step` gave. `Rounding` describes the last two arguments."""
+    extremes, each = cast(Extremes, last.extremes), (outputs.terms, outputs.variances)
+    rounding = Rounding(system, extremes, length, *each, measured, usual_precision)
     read = outputs.error_cross, system.output, system.mean, last.covariance
     resumed = system.resumed and system.resumed.mean
     return Gains(steps, *read, resumed, unknowns=system.unknowns, rounding=rounding)
