@@ -105,7 +105,9 @@ def _lost_by_size(
 ) -> Float[Array, "trials 4"]:
     """Judge two series in full: the model's mean, and the largest trial. The others lie between."""
     offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], y.shape[1:])
-    both = jax.lax.stop_gradient(jnp.stack([offset, y[sizes.argmax()]]))
+    # Indexing `y` itself would make XLA copy all of it.
+    largest = as_rows(y)[sizes.argmax()].reshape(offset.shape)
+    both = jax.lax.stop_gradient(jnp.stack([offset, largest]))
     least, most = jax.vmap(lambda own: result(own).own["lost"])(both)
     shares = (sizes / sizes.max())[:, None]
     return jnp.maximum(least, jnp.where(shares > 0, shares * most, 0))
