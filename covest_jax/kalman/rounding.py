@@ -184,7 +184,7 @@ class Rounding(NamedTuple):
         if shrinking is not None and not factored:
             # A smoother carries a wild jump back, to estimates that may be far surer than a sample.
             in_filter = jnp.where(lacks_noise, 0, self._by_shrinking(_most(extremes.shrinking)))
-            carried = (5 * in_gains + jnp.sqrt(in_gains * in_filter) / 50) * (16 if rule else 1)
+            carried = (5 * in_gains + jnp.sqrt(in_gains * in_filter) / 3) * (16 if rule else 1)
             means += jnp.maximum(surprise - 100, 0) * carried
         unknowns = jnp.maximum(fit.weakest, fit.early)
         # The pull comes from errors in the variances, so it has their remedies.

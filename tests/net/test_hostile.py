@@ -17,11 +17,11 @@ from tests.oracle import assert_likelihood, assert_within_deviations
 
 # The guard's constants were chosen on seeds from 1,000 on.
 SEEDS = range(20)
-#: These of them were wrong with a good status.
+#: These of them are wrong with a good status if one of the guard's terms is weakened.
 CAUGHT = {
     "twins": [5048, 5064, 5141, 5252, 5284],
-    "tracker": [5043, 5080, 5137],
-    "unstable": [5080],
+    "tracker": [5043, 5080, 5137, 6205, 7147],
+    "unstable": [5080, 6138],
 }
 VERBS = "filter", "smooth", "fixed_lag", "fixed_point", "predict", "log_likelihood"
 #: A plain call computes in float64 in both lanes, so float32 checks only how it is narrowed.
