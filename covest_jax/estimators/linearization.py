@@ -79,7 +79,7 @@ def _has_corner(
 ) -> Bool[Array, " m"]:
     """Find the channels whose slope along some axis jumps at x, in a way that misleads the filter.
 
-    JAX gives `hypot` and `abs` an arbitrary slope at 0. A mere bend between two rises does no harm.
+    JAX gives `abs` and `relu` an arbitrary slope at 0. A mere bend between two rises does no harm.
     """
     nudges = jnp.maximum(8 * epsilon() * abs(x), 1e-6 * deviations)
 

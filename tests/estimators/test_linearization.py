@@ -24,11 +24,17 @@ def logarithm(x):
     return jnp.log(x[0])
 
 
+def absolute(x):
+    return abs(x[0])
+
+
+# At 0, JAX 0.10 gives `hypot` an arbitrary slope, and JAX 0.12 gives it NaN.
+AT_ZERO = "no finite derivative" if np.isnan(jax.grad(hypot)(np.zeros(2))).any() else "has a corner"
 FAULTS = {
     "norm": (jnp.linalg.norm, 0.0, "no finite derivative"),
-    "hypot": (hypot, 0.0, "has a corner"),
-    "beacon": (lambda x: hypot(x - 3), 3.0, "has a corner"),
-    "abs": (lambda x: abs(x[0]), 0.0, "has a corner"),
+    "hypot": (hypot, 0.0, AT_ZERO),
+    "beacon": (lambda x: hypot(x - 3), 3.0, AT_ZERO),
+    "abs": (absolute, 0.0, "has a corner"),
     "relu": (lambda x: jax.nn.relu(x[0]), 0.0, "has a corner"),
     "square": (lambda x: x @ x, 0.0, "is 0 at every estimate"),
     "log": (logarithm, 0.0, "value of the observation function"),
@@ -86,10 +92,10 @@ def test_every_route_names_the_function():
     with pytest.raises(Exception, match="no finite derivative"):
         jax.jit(lambda y: detector.smooth(y, T).mean)(Y).block_until_ready()
     with pytest.raises(ValueError, match="has a corner"):
-        cj.fit(tracker(hypot), Y, T, learn="noise")
+        cj.fit(tracker(absolute), Y, T, learn="noise")
     with pytest.raises(ValueError, match="has a corner"):
-        tracker(hypot).smooth(np.stack([Y, Y]), T)
+        tracker(absolute).smooth(np.stack([Y, Y]), T)
     with pytest.raises(ValueError, match="has a corner"):
-        cj.Stream.of(tracker(hypot)).update(Y, T)
+        cj.Stream.of(tracker(absolute)).update(Y, T)
     with pytest.raises(ValueError, match="the iterations reach"):
         tracker(logarithm, 1.0, iterations=3).filter(-Y, T)
