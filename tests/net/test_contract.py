@@ -88,6 +88,7 @@ def bad_calls(estimator, y, t):
     infinite[9] = np.inf
     yield estimator, infinite, t, "infinite sample"
     yield with_negative_noise(estimator), y, t, "variance must"
+    yield estimator, y, np.where(t == t[10], t[2], t), "non-decreasing"
     if not estimator.transform:  # No float holds the detail of these samples, nor of their mean.
         far = eqx.tree_at(lambda e: e.model.mean, estimator, np.asarray(1e17))
         far = eqx.tree_at(lambda e: e.model.p, far, np.asarray(1.0))
@@ -117,16 +118,6 @@ def test_each_route_gives_the_same_answer_and_the_same_refusals(name, verb, rout
         for run in alone, ROUTES[route]:
             with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=words):
                 jax.block_until_ready(run(estimator, verb, bad_y, bad_t))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_each_route_refuses_times_that_go_back(name):
-    estimator, (y, t) = ESTIMATORS[name], samples(ESTIMATORS[name])
-    t[10] = 3.0
-    for run in map(ROUTES.get, routes(estimator, "filter")):
-        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="non-decreasing"):
-            jax.block_until_ready(run(estimator, "filter", y, t))
 
 
 @pytest.mark.slow
