@@ -110,28 +110,37 @@ class Named(NamedTuple):
 
 
 @jax.tree_util.register_pytree_node_class
-class _BoundMethod(jax.tree_util.Partial):
-    """A method whose module is traced with it. `help` shows it as a function."""
+class _BoundMethod:
+    """A method whose module is traced with it.
 
-    @staticmethod
-    def of(function: Callable[..., Any], module: object) -> "_BoundMethod":
-        bound = _BoundMethod(function, module)
-        bound.__dict__.update(__name__=function.__name__, __doc__=function.__doc__)
-        return bound
+    `help` shows it as a function, which Python 3.13 does for no subclass of `functools.partial`.
+    """
+
+    def __init__(self, function: Callable[..., Any], module: object) -> None:
+        self.func, self.args = function, (module,)
+        self.__name__, self.__doc__ = function.__name__, function.__doc__
+
+    @property
+    def __call__(self) -> Callable[..., Any]:
+        # A method here would add a frame to each traceback, and misplace warnings.
+        return types.MethodType(self.func, *self.args)
+
+    def __repr__(self) -> str:
+        return repr(self.__call__)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Callable[..., Any]]:
         return self.args, self.func
 
     @classmethod
     def tree_unflatten(cls, function: Callable[..., Any], children: Any) -> "_BoundMethod":
-        return cls.of(function, *children)
+        return cls(function, *children)
 
     def __get__(self, *_: object) -> "_BoundMethod":
         return self
 
     @property
     def __signature__(self) -> inspect.Signature:
-        return inspect.signature(types.MethodType(self.func, *self.args))
+        return inspect.signature(self.__call__)
 
 
 class Parameterized(eqx.Module):
@@ -168,7 +177,7 @@ class Parameterized(eqx.Module):
         found = object.__getattribute__(self, name)
         if type(found) is not types.MethodType or found.__self__ is not self or name[:2] == "__":
             return found
-        return _BoundMethod.of(found.__func__, self)
+        return _BoundMethod(found.__func__, self)
 
     def __hash__(self) -> int:
         # Arrays have no hash, but `jax.jit(estimator.filter)` needs one.
