@@ -65,9 +65,11 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
             variance = np.maximum(variance, 1e-4 * np.var(mean))  # Such a variance may truly be 0.
         rounding = np.finfo(np.float32).eps * abs(mean)
         is_coarse = (rounding > REPEATED_ABOVE * np.sqrt(variance)) & (variance > 0)
-    if is_outside.any() or np.any(is_coarse):
+        is_huge = (abs(mean) > 1e30) & (abs(mean) < np.inf)
+    if is_outside.any() or np.any(is_coarse) or np.any(is_huge):
         return lambda tree: tree
-    return jax.device_put
+    # What a refused call has lost may exceed every float32, and then counts as infinite.
+    return np.errstate(over="ignore")(jax.device_put)
 
 
 def _factored_if_needed(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
