@@ -167,6 +167,7 @@ def assert_errors_1995(found, vowel, order, deviation, precision):
     assert_agrees(*found.smoother, np.mean(errors[1:]), precision)
 
 
+@pytest.mark.slow
 def test_1995_errors_match_the_dense_solution():
     vowel = paper_1995.loudest_vowel(paper_1995.synthetic_speech())
     assert_errors_1995(paper_1995.errors(vowel, 2, 0.1, trials=2000), vowel, 2, 0.1, 0.01)

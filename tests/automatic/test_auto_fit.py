@@ -76,6 +76,7 @@ def test_units_and_the_origin_of_time_change_nothing(air, unit, t, period):
     assert_close(found.upper / unit, air.forecast(12).upper, 1e-2 if rounded else 1e-6)
 
 
+@pytest.mark.slow
 def test_many_series_and_a_bad_one(air):
     with pytest.warns(RuntimeWarning, match="2 of 4 series.*Series 1.*8 different times"):
         results = cj.auto_fit([AIR[:120], AIR[:3], -AIR[:60], np.inf * AIR])
@@ -107,6 +108,7 @@ def test_odd_series_get_sensible_forecasts(y, expected, tolerance):
     assert "nan" not in result.summary().lower()
 
 
+@pytest.mark.slow
 def test_the_sunspot_cycle_is_found():
     data = sm.datasets.sunspots.load_pandas().data
     result = cj.auto_fit(data["SUNACTIVITY"], data["YEAR"])

@@ -89,6 +89,7 @@ def test_gains_of_their_own_with_channels_and_every_option(signal):
         assert_close(found.variance[i], variance)
 
 
+@pytest.mark.slow
 def test_the_blocked_filter_of_a_continuous_filter_equals_each_trials_own():
     model = cj.Model(MODEL.signal, cj.White(intensity=0.02), p=np.linspace(0.5, 1, 14), mean=0.4)
     estimator, grid = cj.Continuous(model, estimand="received"), cj.Grid(0.2, 14)

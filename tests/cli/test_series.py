@@ -29,6 +29,7 @@ def test_smooth_finds_the_season_fills_gaps_and_forecasts(covest, monthly):
     assert Path("sales.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_given_kernel_and_step(covest, monthly):
     arguments = "--kernel", "matern32(scale=90)", "--fixed", "signal.scale"
     code, output, _ = covest("fit", monthly, *arguments)
@@ -76,6 +77,7 @@ def test_demo(covest):
     assert {path.name for path in Path("covest_demo").glob("*.png")} == {"co2.png", "dropouts.png"}
 
 
+@pytest.mark.slow
 def test_a_saved_model_gives_the_same_as_learning_again(covest, monthly):
     kernel = "--kernel", "Matern32"
     assert covest("fit", monthly, *kernel, "-o", "model.json", "--plot", "fit.png")[0] == 0
@@ -123,12 +125,14 @@ def test_regressors_and_components(covest):
 INPUTS = Path(__file__).parents[1] / "inputs"
 
 
+@pytest.mark.slow
 def test_a_december_peak_is_forecast(covest):
     output = covest("smooth", INPUTS / "december_peak.csv", "--forecast", 12)[1]
     forecast = pd.read_csv(io.StringIO(output))["mean"].to_numpy()[-12:]
     assert forecast[11] - forecast[10] == pytest.approx(60, abs=12)
 
 
+@pytest.mark.slow
 def test_correlated_noise_is_smoothed(covest):
     found = pd.read_csv(io.StringIO(covest("smooth", INPUTS / "no_smoothing.csv")[1]))
     assert np.std(found["mean"] - pd.read_csv(INPUTS / "no_smoothing.csv")["temp"]) > 0.03

@@ -54,6 +54,7 @@ def test_its_derivatives_with_gaps_that_differ_between_trials():
     assert_close(jax.jit(jax.grad(loss))(point), finite_differences(loss, point), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_gap_that_would_overflow_spoils_no_gradient_unless_it_occurs():
     def settled(rate):
         signal = k.StateSpace(rate * np.ones((1, 1)), [[1.0]], [1.0], initial_variance=1.0)

@@ -116,6 +116,7 @@ def test_1994_theorem_1():
     assert_close(found, [s["x"] for s in smoothed], TOLERANCE)
 
 
+@pytest.mark.slow
 def test_1994_theorem_2():
     def certain(T, g):
         A, B = np.array([10 * np.exp(-5 * T), 10]), np.array([np.exp(5 * T), T])
@@ -226,6 +227,7 @@ def test_1998(theorems, optimal, from_covariance):
     assert_close(found, [s["z"] for s in smoothed], TOLERANCE)
 
 
+@pytest.mark.slow
 def test_1998_realization():
     kernel = k.realize(lambda t, s: _covariance_98(t - s))
     assert_close(kernel.F, F98, 1e-12)

@@ -15,6 +15,7 @@ def solved(term, start, t0, t1, solver=None, step=0.002):
     return jax.tree.map(lambda leaf: leaf[-1], ys)
 
 
+@pytest.mark.slow
 def test_a_step_over_the_pole_is_refused():
     model = cj.Model(k.Exponential(), cj.White(intensity=0.09))
     term = cj.terms.FilterTerm(cj.HInfinity(model, 0.2), jnp.sin)
@@ -65,6 +66,7 @@ def test_a_correlation_from_covariances_alone_equals_that_of_the_states():
     )
 
 
+@pytest.mark.slow
 def test_theorem_1_of_1994_with_a_correlated_signal():
     p, R = 0.7, 0.05
     rising, falling = (

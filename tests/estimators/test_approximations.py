@@ -121,7 +121,7 @@ TOO_NARROW = {
     "exp": ((1e9, 1e12), (1e9, 1e12)),
     "exp, iterated": ((1.05, 1.15), (1.15, 1.3)),
 }
-QUICK = ("outliers, ", "dropouts, ")
+QUICK = "outliers, "
 
 
 def linear_smoother(model, y):

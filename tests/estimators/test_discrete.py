@@ -34,6 +34,7 @@ def test_one_channel_with_per_sample_noise(verb):
     assert_matches(cj.Discrete(model), y, uneven_times(), verb, **VERBS[verb])
 
 
+@pytest.mark.slow
 def test_many_channels_with_vector_colored_noise():
     model, y = every_option(KERNELS["mixture"], channels=6)
     colored = k.Mixture([k.Exponential()], np.arange(6.0)[:, None] / 6)

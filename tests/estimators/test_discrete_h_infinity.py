@@ -88,6 +88,7 @@ def test_jit_vmap_and_grad():
     assert_transformations(build, np.array([[2.0, 1.5], [1.0, 9.0]]), "smooth", Y, uneven_times())
 
 
+@pytest.mark.slow
 def test_gamma_is_learnt_under_a_wrong_model():
     t, truth = cj.Grid(1.0, 60), cj.Model(k.Exponential(1.0, 3.0), cj.White(1.0))
     start = cj.DiscreteHInfinity(cj.Model(k.Exponential(0.3, 30.0), cj.White(1.0)), 10.0)

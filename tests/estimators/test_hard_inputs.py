@@ -52,6 +52,7 @@ def test_huge_gaps_and_tiny_steps(name, double):
     assert_close(estimates[0.0].mean, np.sin(t), tolerance)
 
 
+@pytest.mark.slow
 def test_a_channel_that_is_missing_throughout_in_a_process_that_is_not_reversible():
     kernel = KERNELS["vector product"].parts[0]
     assert abs(kernel(1.0, 0.0) - kernel(0.0, 1.0)).max() > 0.1

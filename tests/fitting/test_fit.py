@@ -50,6 +50,7 @@ def test_every_start_100_times_off_reaches_the_same_maximum(trial, best):
         assert result.loss == pytest.approx(best.loss, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_mse_learns_scale_and_p():
     grid = cj.Grid(0.1, 400)
     trials = cj.simulate(matern(p=0.7).model, grid, key=jax.random.key(1), trials=300)

@@ -83,6 +83,7 @@ def test_select_compares_bases_whatever_their_units(unit):
     assert scores["dam"] < scores["level"] < scores["useless"]
 
 
+@pytest.mark.slow
 def test_a_period_is_held_unless_it_is_named():
     t = np.arange(100.0)
     y = 5 + np.sin(2 * np.pi * t / 9.3) + 0.2 * np.random.default_rng(0).normal(size=100)
@@ -106,6 +107,7 @@ def test_one_entry_of_an_array_is_learnt_or_held():
 MONTHS = pd.date_range("2001-01", periods=100, freq="ME")
 
 
+@pytest.mark.slow
 def test_a_period_in_months_on_dates_gets_a_note():
     signal = k.LocalLevel() + k.Seasonal(period=12, harmonics=1)
     for unit, count in ("day", 1), ("month", 0):
@@ -124,6 +126,7 @@ def test_a_regressors_dates_count_in_the_models_months(tmp_path):
     assert eqx.tree_equal(cj.load(tmp_path / "model.json"), dated)
 
 
+@pytest.mark.slow
 def test_a_note_names_the_one_entry_that_runs_off():
     rng = np.random.default_rng(0)
     y = np.c_[(-1.0) ** np.arange(100), rng.normal(size=100).cumsum()]

@@ -60,6 +60,7 @@ def test_batches_reach_the_minimum_of_all_trials(trials, loss):
     assert batched.parameters["noise.variance"] == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_wrong_target_or_batch_is_refused(trials):
     with pytest.raises(ValueError, match="target must"):
         cj.fit(START, trials.observed, truth=trials.signal, target=[1.0, 0.0, 0.0])

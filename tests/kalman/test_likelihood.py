@@ -10,6 +10,7 @@ from tests.oracle import Dense, assert_close
 from tests.transformations import finite_differences
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives():
     def loss(point):
         return matern_at(point).log_likelihood(Y, uneven_times())

@@ -58,6 +58,7 @@ def test_the_slope_of_a_straight_line_is_that_of_least_squares():
     assert_close(found.variance, np.full(3, 0.2 * spread[0, 0]))
 
 
+@pytest.mark.slow
 def test_a_future_sample_has_the_variance_of_its_innovation():
     model = cj.Model(SIGNAL, cj.White(0.2), colored=k.Exponential(0.3), p=0.8, mean=1.0)
     estimator = cj.Discrete(model)
@@ -73,6 +74,7 @@ def smoothed(errors, y, t):
     return Dense(with_errors(errors).model, t).estimates(y, pairs_of("smooth", len(t)))[0].ravel()
 
 
+@pytest.mark.slow
 def test_error_bars_for_one_series_for_trials_and_for_a_list():
     assert_close(with_errors(ERRORS).smooth(Y, T).mean, smoothed(ERRORS, Y, T))
     trials = with_errors(np.stack([ERRORS, 2 * ERRORS])).smooth(np.stack([Y, -Y]), T)
@@ -108,6 +110,7 @@ class Line(eqx.Module):
         return self.coefficients[0] + self.coefficients[1] * t
 
 
+@pytest.mark.slow
 def test_a_learnt_mean_function_is_generalized_least_squares():
     y, design = Y + 300 - 4 * T, np.c_[np.ones(30), T][SEEN]
     weighted = np.linalg.solve(gram(SIGNAL, T[SEEN], T[SEEN]) + 0.2 * np.eye(SEEN.sum()), design)

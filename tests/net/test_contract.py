@@ -47,7 +47,7 @@ ESTIMATORS = {
     "Field": cj.Field(model_of(FIELD)),
 }
 #: `make test` runs these, and the rest are slow.
-QUICK = {("Discrete", "filter"), ("Discrete", "log_likelihood"), ("subclass", "log_likelihood")}
+QUICK = {("Discrete", "filter"), ("subclass", "log_likelihood")}
 #: The other routes compute in float64 in either lane. With its optimizations XLA compiles for
 #: longer, so the float32 lane also takes three verbs alone.
 FLOAT32_ROUTES = "jit", "vmap", "large_batch", "stream", "stream_in_scan"

@@ -26,7 +26,7 @@ from tests.net.precise import Precise
 from tests.oracle import assert_within_deviations
 
 REFUSAL = "loses its digits|too weakly|so far from 0|too small or too large|overflow"
-QUICK = "long gap", "calendar years"
+QUICK = {"long gap"}
 
 
 @contextlib.contextmanager
@@ -161,6 +161,7 @@ def test_a_plain_call_in_float32_builds_its_matrices_rightly(name, trials):
     assert_within_deviations(last, expected.mean, expected.variance)
 
 
+@pytest.mark.slow
 def test_points_far_from_zero_give_the_same_field_or_under_jit_are_refused():
     def field(origin):
         points = origin + 0.77 * DAYS[:3]

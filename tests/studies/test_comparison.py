@@ -48,6 +48,7 @@ def test_functions_written_with_numpy_work():
     assert found[0].overall_mse == pytest.approx(0.25, rel=0.1)
 
 
+@pytest.mark.slow
 def test_nees_counts_the_components_and_follows_the_target():
     def study(**options):
         return cj.monte_carlo(cj.Discrete(TRACKER), TRACKER, T, trials=5000, key=KEY, **options)
