@@ -27,6 +27,8 @@ from covest_jax.model.record import Record, is_batch
 REPEATED_ABOVE = 1e-3
 # Below this many values, float32 would save less time than checking it takes.
 _FEWEST_NARROW = 2**20
+# These sizes leave float32 some room for the caller's arithmetic.
+_SMALLEST, _LARGEST = 1e-30, 1e30
 Run = Callable[[Stages, PyTree, Record], Outcome]
 _CARE = contextvars.ContextVar[Care]("care", default=Care())  # noqa: B039
 present_care = _CARE.get
@@ -51,7 +53,8 @@ def widened(tree: Tree) -> Tree:
 def underflows(tree: PyTree) -> bool:
     """Whether float32 would take a number that is held in float64 for 0, where no guard sees it."""
     leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray))
-    return any(0 < abs(leaf).max(initial=0) < 1e-30 for leaf in leaves if leaf.dtype.kind == "f")
+    sizes = (abs(leaf).max(initial=0) for leaf in leaves if leaf.dtype.kind == "f")
+    return any(0 < size < _SMALLEST for size in sizes)
 
 
 def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callable[[Tree], Tree]:
@@ -59,14 +62,13 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
     with np.errstate(all="ignore"):
         variance = fields.get("variance", np.inf)
         sizes = abs(np.append(variance, fields.get("value", 0)))
-        is_outside = ((sizes > 0) & (sizes < 1e-30)) | ((sizes > 1e30) & (sizes < np.inf))
+        is_outside = ((sizes > 0) & (sizes < _SMALLEST)) | ((sizes > _LARGEST) & (sizes < np.inf))
         mean, noise = fields.get("mean", 0), estimator.model.noise
         if noise.errors is None and not np.all(np.asarray(noise.level).any(-1)):
             variance = np.maximum(variance, 1e-4 * np.var(mean))  # Such a variance may truly be 0.
-        rounding = np.finfo(np.float32).eps * abs(mean)
-        is_coarse = (rounding > REPEATED_ABOVE * np.sqrt(variance)) & (variance > 0)
-        is_huge = (abs(mean) > 1e30) & (abs(mean) < np.inf)
-    if is_outside.any() or np.any(is_coarse) or np.any(is_huge):
+        detail = np.where(variance > 0, REPEATED_ABOVE * np.sqrt(variance), np.inf)
+        largest_mean = np.minimum(detail / np.finfo(np.float32).eps, _LARGEST)
+    if is_outside.any() or np.any(abs(mean) > largest_mean):
         return lambda tree: tree
     # What a refused call has lost may exceed every float32, and then counts as infinite.
     return np.errstate(over="ignore")(jax.device_put)

@@ -65,6 +65,14 @@ def test_a_regressor_that_float32_would_take_for_zero():
         assert_within_deviations(cj.Discrete(model).smooth(y, t), *Precise(model, y, t).smooth())
 
 
+@pytest.mark.slow
+def test_a_noise_free_sample_that_float32_would_take_for_infinite():
+    y = np.full(12, 1e39)
+    with jax.enable_x64(False):
+        found = cj.Discrete(cj.Model(k.Exponential(1e78), cj.White(0.0))).filter(y)
+    np.testing.assert_allclose(found.mean, y)
+
+
 @pytest.mark.parametrize("name", ["gap", "long gap", "unstable", "vague speed", "calendar years"])
 @pytest.mark.slow("gap", "long gap", "unstable", "calendar years")
 def test_a_stream_is_right_in_float32(name):
