@@ -25,10 +25,16 @@ VERBS = {
     "log_likelihood": {},
     "innovations": {},
 }
+#: These verbs take the times alone, so no batch, list or stream leads to them.
+VERBS_OF_TIMES = dict.fromkeys(["impulse_response", "error_covariance"], {"index": 4, "last": 9})
 ROUTES = {}
 
 
-def route(serves=lambda estimator, verb: True):
+def takes_samples(estimator, verb):
+    return verb in VERBS
+
+
+def route(serves=takes_samples):
     def register(function):
         ROUTES[function.__name__], function.serves = function, serves
         return function
@@ -37,6 +43,8 @@ def route(serves=lambda estimator, verb: True):
 
 
 def alone(estimator, verb, y, t):
+    if verb in VERBS_OF_TIMES:
+        return getattr(estimator, verb)(t, **VERBS_OF_TIMES[verb])
     return getattr(estimator, verb)(y, t, **VERBS[verb])
 
 
@@ -64,10 +72,10 @@ for name, batch in {
     "many_trials": (513, False),
 }.items():
     ROUTES[name] = functools.partial(_in_batch, *batch)
-    ROUTES[name].serves = lambda estimator, verb: True
+    ROUTES[name].serves = takes_samples
 
 
-@route(lambda estimator, verb: float_type() == np.float32)
+@route(lambda estimator, verb: verb in VERBS and float_type() == np.float32)
 def large_batch(estimator, verb, y, t):
     """In float32, a plain call stays in float32 only above a size that is too slow to test."""
     with mock.patch.object(precision, "_FEWEST_NARROW", 0):
@@ -77,7 +85,7 @@ def large_batch(estimator, verb, y, t):
 _jitted = eqx.filter_jit(alone)
 
 
-@route()
+@route(lambda estimator, verb: True)
 def jit(estimator, verb, y, t):
     """Its times are traced, so the program does not know that they are even."""
     return _jitted(estimator, verb, y, t)
@@ -91,6 +99,16 @@ def _mapped(estimator, verb, trials, t):
 @route()
 def vmap(estimator, verb, y, t):
     return _trial(_mapped(estimator, verb, _among(y, 17, False), t), -1)
+
+
+@eqx.filter_jit
+def _mapped_over_times(estimator, verb, y, timelines):
+    return jax.vmap(lambda t: alone(estimator, verb, y, t))(timelines)
+
+
+@route(lambda estimator, verb: verb in VERBS_OF_TIMES)
+def vmap_of_times(estimator, verb, y, t):
+    return _trial(_mapped_over_times(estimator, verb, y, np.stack([2 * t, t])), -1)
 
 
 @route()

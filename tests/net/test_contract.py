@@ -17,7 +17,7 @@ from covest_jax.core.arrays import float_type
 from covest_jax.estimators import calls, field, precision, trials
 from covest_jax.kalman import chandrasekhar, steady_state
 from covest_jax.linalg import building, factor, loops, matrix
-from tests.net.routes import ROUTES, VERBS, alone
+from tests.net.routes import ROUTES, VERBS, VERBS_OF_TIMES, alone
 
 
 class Cautious(cj.Discrete):
@@ -82,13 +82,15 @@ def with_negative_noise(estimator):
     return eqx.tree_at(lambda e: e.model.noise.variance, estimator, np.asarray(-0.2))
 
 
-def bad_calls(estimator, y, t):
+def bad_calls(estimator, verb, y, t):
     """Give calls that must be refused, each with words of its message."""
+    yield with_negative_noise(estimator), y, t, "variance must"
+    yield estimator, y, np.where(t == t[10], t[2], t), "non-decreasing"
+    if verb in VERBS_OF_TIMES:
+        return
     infinite = y.copy()
     infinite[9] = np.inf
     yield estimator, infinite, t, "infinite sample"
-    yield with_negative_noise(estimator), y, t, "variance must"
-    yield estimator, y, np.where(t == t[10], t[2], t), "non-decreasing"
     if not estimator.transform:  # No float holds the detail of these samples, nor of their mean.
         far = eqx.tree_at(lambda e: e.model.mean, estimator, np.asarray(1e17))
         far = eqx.tree_at(lambda e: e.model.p, far, np.asarray(1.0))
@@ -103,7 +105,8 @@ def routes(estimator, verb):
 
 def cases():
     for name, estimator in ESTIMATORS.items():
-        for verb in FLOAT32_VERBS if IS_NARROW else VERBS:
+        verbs = VERBS | VERBS_OF_TIMES if estimator.linear else VERBS
+        for verb in FLOAT32_VERBS if IS_NARROW else verbs:
             marks = [] if (name, verb) in QUICK else [pytest.mark.slow]
             yield from (
                 pytest.param(name, verb, own, marks=marks) for own in routes(estimator, verb)
@@ -113,28 +116,23 @@ def cases():
 @pytest.mark.parametrize(("name", "verb", "route"), list(cases()))
 def test_each_route_gives_the_same_answer_and_the_same_refusals(name, verb, route):
     estimator, (y, t) = ESTIMATORS[name], samples(ESTIMATORS[name])
+    if verb in VERBS_OF_TIMES and estimator.transform:
+        with pytest.raises(ValueError, match="untransformed"):
+            ROUTES[route](estimator, verb, y, t)
+        estimator = estimator.untransformed()
     assert_same(ROUTES[route](estimator, verb, y, t), alone(estimator, verb, y, t))
-    for estimator, bad_y, bad_t, words in bad_calls(ESTIMATORS[name], y, t):  # noqa: B020
+    for bad, bad_y, bad_t, words in bad_calls(estimator, verb, y, t):
         for run in alone, ROUTES[route]:
             with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=words):
-                jax.block_until_ready(run(estimator, verb, bad_y, bad_t))
+                jax.block_until_ready(run(bad, verb, bad_y, bad_t))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("verb", ["impulse_response", "error_covariance"])
-@pytest.mark.parametrize("name", ["Discrete", "diffuse", "Continuous"])
-def test_a_verb_that_takes_no_samples_is_the_same_under_jit(name, verb):
-    estimator, t = ESTIMATORS[name], samples(ESTIMATORS[name])[1]
-    estimator = estimator.untransformed() if estimator.transform else estimator
-
-    def run(estimator, t):
-        return getattr(estimator, verb)(t, index=4, last=9)
-
-    traced, negative = eqx.filter_jit(run), with_negative_noise(estimator)
-    assert_same(traced(estimator, t), run(estimator, t))
-    for route in run, traced:
-        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="variance must"):
-            jax.block_until_ready(route(negative, t))
+@pytest.mark.parametrize("verb", VERBS_OF_TIMES)
+def test_a_nonlinear_estimator_refuses_the_verbs_of_times_by_each_route(verb):
+    for estimator in ESTIMATORS.values():
+        for route in [] if estimator.linear else [alone, *map(ROUTES.get, routes(estimator, verb))]:
+            with pytest.raises(TypeError, match="is not linear"):
+                route(estimator, verb, *samples(estimator))
 
 
 def test_every_estimator_has_joined():
@@ -175,7 +173,7 @@ def test_both_sides_of_a_threshold_give_the_same(name, monkeypatch):
         for _ in "this", "other":
             jax.clear_caches()
             sides.append(alone(estimator, verb, y, t))
-            for bad, bad_y, bad_t, words in bad_calls(estimator, y, t):
+            for bad, bad_y, bad_t, words in bad_calls(estimator, verb, y, t):
                 with pytest.raises(ValueError, match=words):
                     alone(bad, verb, bad_y, bad_t)
             monkeypatch.setattr(owner, attribute, other_side)
