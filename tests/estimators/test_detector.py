@@ -314,6 +314,10 @@ SHORT_RECORDS = {
     "channels": (level(1e3, p=[0.8, 0.6], dropout="channel", **TWO_SENSORS), 5),
     "bursts": (cart(p=0.7, persistence=0.7), 10),
     "colored noise": (level(colored=k.Exponential(0.5, 3.0), outliers=WILD), 10),
+    "colored channels": (
+        level(1e3, p=[0.8, 0.6], dropout="channel", colored=k.Exponential(0.5, 3.0), **TWO_SENSORS),
+        5,
+    ),
     "factors": (cj.Model(k.SemiDegenerate(_decaying, _growing), cj.White(0.5), outliers=WILD), 10),
 }
 
