@@ -1,7 +1,7 @@
 """Importing this sets a process up for one of two lanes of tests.
 
-By default it is in float64, and quick to compile. With `COVEST_TEST_LANE=float32`, JAX and XLA stay
-as users have them.
+By default it is in float64, and quick to compile. With `COVEST_TEST_LANE=float32`, JAX's types and
+XLA's optimizations stay as users have them.
 """
 
 import contextlib
@@ -24,12 +24,13 @@ with contextlib.suppress(AttributeError, ImportError):
     from jaxlib import _jax
 
     _jax.set_tracebacks_enabled(False)
+# Each core has a worker, so compiling a program in parts gains nothing.
+flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
 if LANE == "float64":
     # The tests run on short records, so nearly all their time goes to tracing and compiling.
     jax.config.update("jax_disable_most_optimizations", True)
-    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):  # XLA's older emitters compile in two thirds of the time.
         flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 # JAX's caches hold millions of objects, which each full collection would visit.
 gc.set_threshold(500_000, 50, 100)
