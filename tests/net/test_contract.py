@@ -85,7 +85,9 @@ def with_negative_noise(estimator):
 def bad_calls(estimator, verb, y, t):
     """Give calls that must be refused, each with words of its message."""
     yield with_negative_noise(estimator), y, t, "variance must"
-    yield estimator, y, np.where(t == t[10], t[2], t), "non-decreasing"
+    # A LinearSystem compiles anew for uneven times, so one verb tries them by each route.
+    if verb == "filter" or not estimator.model.linear_systems:
+        yield estimator, y, np.where(t == t[10], t[2], t), "non-decreasing"
     if verb in VERBS_OF_TIMES:
         return
     infinite = y.copy()
