@@ -33,10 +33,15 @@ def pytest_collection_modifyitems(config, items):
         mark = item.get_closest_marker("slow")
         return bool(mark and (not mark.args or item.callspec.id in mark.args))
 
-    if not config.getoption("slow"):
-        wanted = config.getoption("only_slow")
-        config.hook.pytest_deselected(items=[item for item in items if is_slow(item) != wanted])
-        items[:] = [item for item in items if is_slow(item) == wanted]
+    def is_wanted(item):
+        if item.get_closest_marker("float32"):
+            assert item.path.parent.name == "net", f"No lane would run {item.nodeid}."
+            if LANE != "float32":
+                return False
+        return config.getoption("slow") or is_slow(item) == config.getoption("only_slow")
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 def pytest_sessionfinish():

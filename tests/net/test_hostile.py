@@ -92,6 +92,7 @@ def test_so_is_another_estimator_of_the_same_answer(name, family):
     assert plain >= len(SEEDS) / 5
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_errors_that_build_up_in_a_sum_of_slow_kernels():
     """The samples tell the sum far better than its parts, and may stay off the model for long."""
@@ -102,9 +103,8 @@ def test_errors_that_build_up_in_a_sum_of_slow_kernels():
         model = cj.Model(k.Constant(level) + k.Matern32(variance, scale), cj.White(noise))
         y = rng.choice([0, 5]) * np.sin(t / 20) + noise**0.5 * rng.normal(size=len(t))
         estimator, right = traceable(cj.Discrete(model)), Precise(model, y, t)
-        with jax.enable_x64(False):
-            found = run(estimator, "filter", y, t, {})
-            value = run(estimator, "log_likelihood", y, t, {})
+        found = run(estimator, "filter", y, t, {})
+        value = run(estimator, "log_likelihood", y, t, {})
         if not found.status:
             assert_within_deviations(found, *right.filter())
         if value > -np.inf:

@@ -58,47 +58,48 @@ def test_it_is_right_or_under_jit_refused(name, verb):
         assert_right(verb, jax.block_until_ready(jax.jit(lambda y: method(y, t))(y)), expected)
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_a_regressor_that_float32_would_take_for_zero():
     model, y, t = on_regressor(1e-50 * DAYS, 0.1 * DAYS)
-    with jax.enable_x64(False):
-        assert_within_deviations(cj.Discrete(model).smooth(y, t), *Precise(model, y, t).smooth())
+    assert_within_deviations(cj.Discrete(model).smooth(y, t), *Precise(model, y, t).smooth())
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_a_noise_free_sample_that_float32_would_take_for_infinite():
     y = np.full(12, 1e39)
-    with jax.enable_x64(False):
-        found = cj.Discrete(cj.Model(k.Exponential(1e78), cj.White(0.0))).filter(y)
+    found = cj.Discrete(cj.Model(k.Exponential(1e78), cj.White(0.0))).filter(y)
     np.testing.assert_allclose(found.mean, y)
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize("name", ["gap", "long gap", "unstable", "vague speed", "calendar years"])
 @pytest.mark.slow("gap", "long gap", "unstable", "calendar years")
 def test_a_stream_is_right_in_float32(name):
     model, y, t = CASES[name]
-    with jax.enable_x64(False):
-        stream, found = cj.Stream.of(cj.Discrete(model)), []
-        for sample, time in zip(y, t, strict=True):
-            stream, estimate = stream.update(sample, time)
-            found.append(estimate)
+    stream, found = cj.Stream.of(cj.Discrete(model)), []
+    for sample, time in zip(y, t, strict=True):
+        stream, estimate = stream.update(sample, time)
+        found.append(estimate)
     stacked = jax.tree.map(lambda *each: np.stack(each), *found)
     assert_within_deviations(stacked, *Precise(model, y, t).filter())
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize("name", ["long gap", "Unix seconds", "part of a season"])
 @pytest.mark.slow
 def test_a_fitted_estimator_gives_the_likelihood_that_was_reported(name):
     model, y, t = CASES[name]
     y = y + NOISE[-len(y) :]
-    with jax.enable_x64(False):
-        result = cj.fit(cj.Discrete(model), y, t, learn="noise")
-        found = result.estimator.log_likelihood(y, t)
+    result = cj.fit(cj.Discrete(model), y, t, learn="noise")
+    found = result.estimator.log_likelihood(y, t)
     assert result.converged
     assert -result.loss == pytest.approx(Precise(result.estimator.model, y, t).log_likelihood())
     assert found == pytest.approx(-result.loss, abs=0.01)
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize("verb", ["filter", "smooth"])
 @pytest.mark.slow
 def test_a_line_through_a_million_samples(verb):
@@ -112,21 +113,20 @@ def test_a_line_through_a_million_samples(verb):
         assert abs(found.mean[-1] - last) < 0.01 * variance**0.5
         assert found.variance[-1] == pytest.approx(variance, rel=0.01)
 
-    with jax.enable_x64(False):
-        check(method(y))
-        with unless_refused():
-            check(jax.block_until_ready(jax.jit(method)(y)))
+    check(method(y))
+    with unless_refused():
+        check(jax.block_until_ready(jax.jit(method)(y)))
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_a_likelihood_in_segments_has_the_guard_too():
     y = np.random.default_rng(2).normal(size=20_001)
     signal = k.Autoregressive(1.0, np.append(np.zeros(59), 0.5))
     expected = cj.Discrete(model_of(signal)).log_likelihood(y)
     estimator = cj.Discrete(model_of(signal, mean=1e8))
-    with jax.enable_x64(False):
-        assert estimator.log_likelihood(y + 1e8) == pytest.approx(float(expected), abs=0.05)
-        assert jax.jit(lambda y: estimator.log_likelihood(y, throw=False))(y + 1e8) == -np.inf
+    assert estimator.log_likelihood(y + 1e8) == pytest.approx(float(expected), abs=0.05)
+    assert jax.jit(lambda y: estimator.log_likelihood(y, throw=False))(y + 1e8) == -np.inf
 
 
 @pytest.mark.slow
@@ -155,6 +155,7 @@ def test_a_stream_takes_a_sample_that_it_refuses_for_a_missing_one(how):
     assert last == pytest.approx(expected[0][-1], 1e-4)
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 @pytest.mark.parametrize("trials", [(), (6000,)], ids=["one", "large batch"])
 @pytest.mark.parametrize("name", SPOILT_EARLY)
@@ -163,12 +164,12 @@ def test_a_plain_call_in_float32_builds_its_matrices_rightly(name, trials):
     with jax.enable_x64(True):
         y = np.asarray(cj.simulate(estimator.model, t, key=jax.random.key(0)).observed)
         expected = jax.device_get(estimator.smooth(y, t))
-    with jax.enable_x64(False):
-        found = estimator.smooth(np.broadcast_to(y, (*trials, len(y))), t)
+    found = estimator.smooth(np.broadcast_to(y, (*trials, len(y))), t)
     last = jax.tree.map(lambda leaf: leaf[-1], found) if trials else found
     assert_within_deviations(last, expected.mean, expected.variance)
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_points_far_from_zero_give_the_same_field_or_under_jit_are_refused():
     def field(origin):
@@ -176,30 +177,30 @@ def test_points_far_from_zero_give_the_same_field_or_under_jit_are_refused():
         return cj.Field(model_of(k.Separable(k.Exponential(1.0, 5.0), k.Matern32(1, 3), points)))
 
     y = NOISE[:60].reshape(20, 3)
-    with jax.enable_x64(False):
-        expected = jax.device_get(field(0.0).smooth(y))
-        assert_within_deviations(field(5e6).smooth(y), expected.mean, expected.variance)
-        with pytest.raises(Exception, match="points of a Separable"):
-            jax.block_until_ready(jax.jit(field(5e6).smooth)(y))
+    expected = jax.device_get(field(0.0).smooth(y))
+    assert_within_deviations(field(5e6).smooth(y), expected.mean, expected.variance)
+    with pytest.raises(Exception, match="points of a Separable"):
+        jax.block_until_ready(jax.jit(field(5e6).smooth)(y))
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_a_mean_function_of_julian_days_is_refused_under_jit():
     estimator, t = SPOILT_EARLY["mean on Julian days"]
-    with jax.enable_x64(False), pytest.raises(Exception, match="times rounded"):
+    with pytest.raises(Exception, match="times rounded"):
         jax.block_until_ready(jax.jit(lambda y: estimator.smooth(y, t))(NOISE[:200]))
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_the_logarithm_of_samples_that_hardly_differ_from_one():
     model, logs = cj.Model(k.Exponential(1e-14, 5.0), cj.White(1e-14)), 1e-7 * NOISE[:14]
     estimator, y = cj.Discrete(model, transform="log"), np.exp(logs)
     mean, variance = Precise(model, logs, DAYS[:14]).smooth()
-    with jax.enable_x64(False):
-        assert_within_deviations(estimator.smooth(y), np.exp(mean), variance)
-        for method in estimator.smooth, estimator.log_likelihood:
-            with pytest.raises(Exception, match="so far from 0"):
-                jax.block_until_ready(jax.jit(method)(y))
+    assert_within_deviations(estimator.smooth(y), np.exp(mean), variance)
+    for method in estimator.smooth, estimator.log_likelihood:
+        with pytest.raises(Exception, match="so far from 0"):
+            jax.block_until_ready(jax.jit(method)(y))
 
 
 def test_a_regressor_that_float32_has_rounded_already_gives_a_warning():
@@ -215,8 +216,9 @@ def test_samples_may_come_in_bfloat16():
     assert_within_deviations(estimator.filter(y), *expected)
 
 
+@pytest.mark.float32
 @pytest.mark.slow
 def test_a_refusal_names_a_regressor_and_the_transformations():
     model, y, t = on_regressor(1960 + DAYS / 4, DAYS)
-    with jax.enable_x64(False), pytest.raises(Exception, match="A regressor.*jit, vmap and grad"):
+    with pytest.raises(Exception, match="A regressor.*jit, vmap and grad"):
         jax.block_until_ready(jax.vmap(lambda y: cj.Discrete(model).smooth(y, t))(y[None]))
