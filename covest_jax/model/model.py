@@ -175,7 +175,11 @@ class Model(Parameterized):
         if not isinstance(self.signal, Kernel):
             raise TypeError(f"signal must be a kernel, such as Matern32(), got {self.signal!r}.")
         if not isinstance(self.colored, Kernel | Correlated | None):
-            raise TypeError(f"colored must be a kernel, Correlated or None, got {self.colored!r}.")
+            raise TypeError(
+                f"colored must be a kernel, Correlated or None, got {self.colored!r}. A scalar "
+                "kernel gives each channel its own copy, and a LinearSystem or a StateSpace with "
+                "an output for each channel lets them differ."
+            )
         if self.dropout not in ("sample", "point", "channel"):
             raise ValueError(
                 f"dropout must be 'sample', 'point' or 'channel', got {self.dropout!r}."
@@ -224,7 +228,8 @@ class Model(Parameterized):
         m, shape = self.channels, self.p.shape
         if self.dropout == "channel" and (len(shape) > 2 or shape[-1:] not in ((), (m,))):
             raise ValueError(
-                f"With dropout='channel', p has shape (), ({m},) or (N, {m}), got {shape}."
+                f"With dropout='channel', p has shape (), ({m},) or (N, {m}), got {shape}. "
+                "For more channels, give `observation` a row for each."
             )
         if self.dropout != "channel" and len(shape) > 1:
             raise ValueError(
