@@ -21,7 +21,7 @@ from covest_jax.kernels.base import refuse_diffuse
 from covest_jax.linalg import Dense, Matrix, form_of, selection, side_by_side, take
 from covest_jax.model.dropouts import signal_part, spread
 from covest_jax.model.schedule import Readout, Schedule, drive_of, mean_at
-from covest_jax.model.system import joint_block
+from covest_jax.model.system import has_colored_noise, joint_block
 
 
 class NonlinearEstimator(Estimator):
@@ -73,6 +73,7 @@ class NonlinearEstimator(Estimator):
             schedule.resumed,
             TimedUpdate(hypotheses, self._observation_function(), iterations, times=times),
             drive=drive_of(joint, schedule),
+            has_colored_noise=has_colored_noise(model, joint),
         )
         if hypotheses.memory is not None and schedule.resumed is None:
             nothing = Dense(jnp.zeros((hypotheses.chains, 1)))

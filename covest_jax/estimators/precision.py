@@ -64,7 +64,8 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
         sizes = abs(np.append(variance, fields.get("value", 0)))
         is_outside = ((sizes > 0) & (sizes < _SMALLEST)) | ((sizes > _LARGEST) & (sizes < np.inf))
         mean, noise = fields.get("mean", 0), estimator.model.noise
-        if noise.errors is None and not np.all(np.asarray(noise.level).any(-1)):
+        is_white = noise.errors is None and estimator.model.colored is None
+        if is_white and not np.all(np.asarray(noise.level).any(-1)):
             variance = np.maximum(variance, 1e-4 * np.var(mean))  # Such a variance may truly be 0.
         detail = np.where(variance > 0, REPEATED_ABOVE * np.sqrt(variance), np.inf)
         largest_mean = np.minimum(detail / np.finfo(np.float32).eps, _LARGEST)

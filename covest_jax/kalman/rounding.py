@@ -50,6 +50,12 @@ def growth(memory: Values, moves: Flags) -> Values:
     return jnp.sqrt(memory) + memory * jnp.where(moves, 0.25, 0.01)
 
 
+def has_full_rank(covariance: Matrix) -> Bool[Array, ""]:
+    """Whether every combination of the channels has a variance that rounding cannot explain."""
+    shrinking = (whiten(covariance)[1] * covariance.diagonal()).array()
+    return ((shrinking > 0) & (shrinking < 0.01 / epsilon())).all()
+
+
 class Rounding(NamedTuple):
     """What a loop over `length` steps of a system leaves for the guard."""
 
@@ -123,17 +129,23 @@ class Rounding(NamedTuple):
         """Whether a channel, or a combination of them, has no noise, so that a variance may be 0.
 
         Errors are then judged by the deviations of the innovations. A factor is the last resort,
-        so for it a noise far below every innovation counts as none.
+        so for it a noise far below every innovation counts as none, and so does a colored one.
         """
         noise = jax.lax.stop_gradient(self.system.noise)
         lacks = noise.diagonal().array() == 0
         if self.system.care.factored:
             H, scaled = self.system.observation, noise.diagonal() * self.extremes.precision
             lacks |= scaled.array() < epsilon() ** 0.75 * rowwise(H, H.T).array()
-        if noise.shape[0] == 1:
-            return lacks.any()
-        shrinking = (whiten(take(noise, 0))[1] * take(noise, 0).diagonal()).array()
-        return lacks.any() | ~((shrinking > 0) & (shrinking < 0.01 / epsilon())).all()
+        found = lacks.any() if noise.shape[0] == 1 else lacks.any() | ~has_full_rank(take(noise, 0))
+        colored = self.system.has_colored_noise
+        return found if colored is None or self.system.care.factored else found & ~colored
+
+    @property
+    def _takes_margin(self) -> Bool[Array, ""]:
+        """Whether the white noise may be below the margin in w, which then adds to a variance."""
+        H, noise = jax.lax.stop_gradient((self.system.observation, self.system.noise))
+        terms = _most(self.extremes.terms) * rowwise(H, H.T).array().max()
+        return noise.diagonal().array().min() < 4 * epsilon() * terms
 
     def _in_samples(self) -> Values:
         """Find the rounding of a predicted sample, in deviations of its innovation."""
@@ -168,6 +180,8 @@ class Rounding(NamedTuple):
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
         own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
         own *= 2 if rule else 1  # A rule's update has further products.
+        if self.system.has_colored_noise is not None and not factored:
+            own *= jnp.where(self._takes_margin, 3, 1)
         without_noise = in_gains
         if self.usual_precision:  # Samples with no noise may nearly repeat, and do no harm.
             without_noise = self._by_shrinking(_most(extremes.terms * self.usual_precision))

@@ -60,7 +60,10 @@ def with_z_as_output(system: System) -> System:
     """Make the system estimate z, which is a sample's signal part stacked on its colored noise."""
     pick = system.form(selection(system.offset.shape[0], system.observation.shape[0], 0))
     return system._replace(
-        output=system.observation, output_cross=system.cross, mean=pick.T @ system.offset
+        output=system.observation,
+        output_cross=system.cross,
+        mean=pick.T @ system.offset,
+        has_colored_noise=None,
     )
 
 

@@ -96,6 +96,8 @@ class System(NamedTuple):
     #: What each step adds to the state's mean: B u, or at the first time the initial mean.
     drive: Matrix | None = None
     care: Care = Care()
+    #: Whether colored noise keeps every channel from showing the output exactly.
+    has_colored_noise: Bool[Array, ""] | None = None
 
     @property
     def form(self) -> Form:

@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.times import Clock
+from covest_jax.kalman.rounding import has_full_rank
 from covest_jax.kalman.system import Columns, System, Unknowns
 from covest_jax.kernels.block import Block, merged
 from covest_jax.linalg import Dense, Matrix, form_for, form_of, selection, side_by_side, take, where
@@ -63,6 +65,20 @@ def _widened(rows: Matrix, width: int) -> Matrix:
     """The states of bursts come last, and no readout weighs them."""
     missing = width - rows.shape[1]
     return side_by_side([rows, form_of(rows).zeros(rows.shape[0], missing)]) if missing else rows
+
+
+def has_colored_noise(model: Model, joint: Block) -> Bool[Array, ""] | None:
+    """Whether every channel has a colored noise of its own, which starts unknown and is renewed."""
+    n, m = model.outputs, model.channels
+    if joint.output.shape[0] == n:
+        return None
+    noise = jax.lax.stop_gradient(joint.mixed(selection(m, n + m, n)))
+    first = take(noise.output, 0).sandwich(take(noise.variance, 0))
+    gained = noise.output.sandwich(noise.process_noise).array().reshape(-1, m, m).sum(0)
+    found = has_full_rank(first) & has_full_rank(Dense(gained))
+    if isinstance(model.colored, Correlated):
+        return found & (abs(model.colored.correlation) < 1)
+    return found
 
 
 def system_of(model: Model, joint: Block, sampling: Sampling, of_samples: bool = False) -> System:
@@ -134,5 +150,8 @@ def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = Fals
             unknowns = where(is_first, unknowns, schedule.resumed_unknowns)
         unknowns = unknowns._replace(columns=_columns(blocks, schedule))
     return system._replace(
-        resumed=schedule.resumed, unknowns=unknowns, drive=drive_of(joint, schedule)
+        resumed=schedule.resumed,
+        unknowns=unknowns,
+        drive=drive_of(joint, schedule),
+        has_colored_noise=None if of_samples else has_colored_noise(model, joint),
     )
