@@ -8,8 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from covest_jax.core.arrays import Tree, Values
+from covest_jax.core.arrays import Tree, Values, epsilon
 from covest_jax.linalg import Form, Matrix, map_matrices
+
+
+def margin() -> float:
+    """The noise of a sample counts as at least this part of the terms of its signal's variance."""
+    return 4 * epsilon()
 
 
 def larger(a: Values, b: Values) -> Values:

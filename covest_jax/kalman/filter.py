@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from covest_jax.core.arrays import epsilon
-from covest_jax.kalman.extremes import Extremes, Seen, larger, terms_of
+from covest_jax.kalman.extremes import Extremes, Seen, larger, margin, terms_of
 from covest_jax.kalman.steps import KalmanStep, plus
 from covest_jax.kalman.system import Correction, State, System
 from covest_jax.linalg import Matrix, form_of, rowwise, selection, where, whiten
@@ -66,11 +66,6 @@ def update(
     return state._replace(mean=mean, covariance=covariance), correction
 
 
-def _margin() -> float:
-    """The noise of a sample counts as at least this part of the terms of its signal's variance."""
-    return 4 * epsilon()
-
-
 def _variances(covariance: Matrix) -> Matrix:
     return covariance.diagonal().map(abs)
 
@@ -89,7 +84,7 @@ def seen_by(
     terms = terms_of(H, _variances(predicted), system.cross)
     if H.shape[0] > 1:
         # The margin in one channel's w is an error in what the others are told.
-        margins = terms.map(lambda own, R: 1.0 * (_margin() * own > R), noise).sum()
+        margins = terms.map(lambda own, R: 1.0 * (margin() * own > R), noise).sum()
         terms = terms.scaled(jnp.where(margins > 0, 8, 1))
     share = rowwise(H, plus(predicted @ H.T, system.cross)) * precision
     # A sample with no noise may repeat what is known. Its w is then a margin, and says nothing.
@@ -130,7 +125,7 @@ def innovation_variance(system: System, covariance: Matrix, u: Matrix) -> Matrix
     H = system.observation
     explained = (H @ u).symmetric()
     size = terms_of(H, _variances(covariance), system.cross)
-    least = jax.lax.stop_gradient(size.scaled(_margin()))
+    least = jax.lax.stop_gradient(size.scaled(margin()))
     rounding = jax.lax.stop_gradient(least - system.noise.diagonal()).map(
         lambda own: larger(0, own)
     )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
-from covest_jax.kalman.extremes import Extremes, Fit
+from covest_jax.kalman.extremes import Extremes, Fit, margin
 from covest_jax.kalman.system import System
 from covest_jax.linalg import Matrix, rowwise, take, whiten
 
@@ -145,7 +145,7 @@ class Rounding(NamedTuple):
         """Whether the white noise may be below the margin in w, which then adds to a variance."""
         H, noise = jax.lax.stop_gradient((self.system.observation, self.system.noise))
         terms = _most(self.extremes.terms) * rowwise(H, H.T).array().max()
-        return noise.diagonal().array().min() < 4 * epsilon() * terms
+        return noise.diagonal().array().min() < margin() * terms
 
     def _in_samples(self) -> Values:
         """Find the rounding of a predicted sample, in deviations of its innovation."""
