@@ -16,14 +16,18 @@ from covest_jax.linalg.building import (
     form_for,
     form_of,
     kron,
+    on_diagonal,
     row_kron,
     rowwise,
     selection,
     side_by_side,
+    stacked,
 )
+from covest_jax.linalg.elimination import Factor, eliminate, negligible, reciprocal
 from covest_jax.linalg.factor import inverse, semidefinite_root, whiten
 from covest_jax.linalg.loops import (
     SLOW_TURNS,
+    Fixed,
     map_matrices,
     over_times,
     scan,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -40,6 +41,10 @@ class Form(NamedTuple):
 
     def identity(self, size: int) -> Matrix:
         return Unrolled(np.eye(size).tolist()) if self.unrolled else Dense(jnp.eye(size))
+
+    def constant(self, values: np.ndarray) -> Matrix:
+        values = values.astype(float_type())
+        return Unrolled(values.tolist()) if self.unrolled else Dense(values)
 
 
 def form_for(*sizes: int) -> Form:
@@ -80,11 +85,27 @@ def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
     if _all_unrolled(matrices):
         grids = [matrix.unrolled().rows for matrix in matrices]
         return Unrolled([[e for row in rows for e in row] for rows in zip(*grids, strict=True)])
+    return _joined(matrices, -1)
+
+
+def _joined(matrices: Sequence[Matrix], axis: int) -> Matrix:
     arrays = [matrix.array() for matrix in matrices]
-    leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    return Dense(
-        jnp.concatenate([jnp.broadcast_to(a, (*leading, a.shape[-1])) for a in arrays], -1)
-    )
+    times = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
+    return Dense(jnp.concatenate([jnp.broadcast_to(a, times + a.shape[-2:]) for a in arrays], axis))
+
+
+def stacked(matrices: Sequence[Matrix]) -> Matrix:
+    """Put matrices one above the other."""
+    if _all_unrolled(matrices):
+        return Unrolled([row for matrix in matrices for row in matrix.unrolled().rows])
+    return _joined(matrices, -2)
+
+
+def on_diagonal(blocks: Sequence[Matrix]) -> Matrix:
+    """Act as `block_diagonal` does, but give one array if the blocks are not unrolled."""
+    if _all_unrolled(blocks):
+        return block_diagonal(blocks, Form(unrolled=True))
+    return Dense(jax.scipy.linalg.block_diag(*(block.array() for block in blocks)))
 
 
 def rowwise(a: Matrix, b: Matrix) -> Matrix:

@@ -5,22 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.core.arrays import epsilon, float_type
+from covest_jax.core.arrays import epsilon
 from covest_jax.linalg.building import LARGEST_UNROLLED
+from covest_jax.linalg.elimination import reciprocal
 from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, minus, multiplied
 
 _LARGEST_ELIMINATED = 12
-
-
-@jax.custom_jvp
-def _reciprocal(pivot: Array) -> Array:
-    """1/pivot, or 0 for a pivot too small to invert. NaN stays NaN."""
-    vanishing = abs(pivot) <= 8 * np.finfo(float_type()).tiny
-    return jnp.where(vanishing, 0, 1 / pivot)
-
-
-# The usual guard against dividing by 0 in a gradient would lengthen every step's chain.
-_reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
 
 
 def whiten(covariance: Matrix) -> tuple[Matrix | None, Matrix]:
@@ -31,13 +21,13 @@ def whiten(covariance: Matrix) -> tuple[Matrix | None, Matrix]:
     """
     size = covariance.shape[0]
     if size == 1:
-        return None, covariance.map(_reciprocal)
+        return None, covariance.map(reciprocal)
     if size > LARGEST_UNROLLED:
         return _whiten_by_cholesky(covariance.array())
     rows, whitener = covariance.unrolled().rows, np.eye(size).tolist()
     precisions = []
     for k in range(size):
-        precisions.append([_reciprocal(rows[k][k])])
+        precisions.append([reciprocal(rows[k][k])])
         for i in range(k + 1, size):
             weight = multiplied(rows[i][k], precisions[k][0])
             for grid in (rows, whitener):

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,12 @@ SLOW_TURNS = jax.__version_info__ < (0, 12)
 _MOST_KEPT = 2**27
 
 
+class Fixed(NamedTuple):
+    """A tree that is the same at all times, whatever the shapes of its arrays."""
+
+    tree: PyTree
+
+
 def _is_matrix(node: object) -> bool:
     return isinstance(node, Matrix)
 
@@ -28,8 +34,8 @@ def _is_matrix(node: object) -> bool:
 def varies(tree: object) -> list[bool]:
     """For each leaf, whether it has a time axis. A bare array is a number per time."""
     return [
-        jnp.ndim(leaf) > (node.leaf_rank if _is_matrix(node) else 0)
-        for node in jax.tree.leaves(tree, is_leaf=_is_matrix)
+        not isinstance(node, Fixed) and jnp.ndim(leaf) > getattr(node, "leaf_rank", 0)
+        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Matrix | Fixed))
         for leaf in jax.tree.leaves(node)
     ]
 

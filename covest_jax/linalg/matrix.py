@@ -94,6 +94,15 @@ class Matrix(abc.ABC):
     def dense(self) -> "Dense":
         return Dense(self.array())
 
+    def __getitem__(self, index: slice | tuple[slice, slice]) -> "Matrix":
+        """Cut out some rows, or some rows and columns."""
+        rows, columns = index if isinstance(index, tuple) else (index, slice(None))
+        if isinstance(self, Unrolled):
+            return Unrolled(
+                [row[columns] for row in self.rows[rows]], self.mirrored and rows == columns
+            )
+        return Dense(self.array()[..., rows, columns])
+
     def __matmul__(self, other: "Matrix") -> "Matrix":
         return other.after(self)
 
@@ -130,6 +139,10 @@ class Matrix(abc.ABC):
 
     def mirror(self) -> "Matrix":
         """Act as `symmetric` does, but only in a form where that saves work."""
+        return self
+
+    def triangular(self) -> "Matrix":
+        """Say that it is a unit lower triangle, in a form where that saves work."""
         return self
 
     def diagonal(self) -> "Matrix":
@@ -296,6 +309,10 @@ class Unrolled(Matrix):
 
     def mirror(self) -> "Unrolled":
         return self.symmetric()
+
+    def triangular(self) -> "Unrolled":
+        size = self.shape[0]
+        return Unrolled([[*row[:i], 1] + [0] * (size - 1 - i) for i, row in enumerate(self.rows)])
 
     def diagonal(self) -> "Unrolled":
         return Unrolled([[row[i]] for i, row in enumerate(self.rows)])

@@ -1,0 +1,191 @@
+"""Covariances held as L C Lᵀ, which are added and conditioned with no difference of covariances.
+
+L is a unit lower triangle and C is diagonal, as in Bierman (1977), "Factorization methods for
+discrete sequential estimation". No square root is taken, so a variance of 0 needs no special case.
+
+A factor has no derivative where a covariance is singular, and a poor one nearby. So derivatives
+hold L still, and C takes the whole change: it is diagonal in value, but its derivative is full.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from covest_jax.core.arrays import Values, epsilon, float_type
+from covest_jax.core.unstable import SymbolicZero
+from covest_jax.linalg.building import form_of, on_diagonal, side_by_side
+from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, is_constant
+
+
+@jax.custom_jvp
+def reciprocal(pivot: Array) -> Array:
+    """1/pivot, or 0 for a pivot too small to invert. NaN stays NaN."""
+    vanishing = abs(pivot) <= 8 * np.finfo(float_type()).tiny
+    return jnp.where(vanishing, 0, 1 / pivot)
+
+
+# The usual guard against dividing by 0 in a gradient would lengthen every step's chain.
+reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
+
+
+def negligible() -> float:
+    """A variable whose variance falls to this part of itself is taken to follow from the others."""
+    return epsilon() ** 1.5
+
+
+class Eliminated(NamedTuple):
+    """Variables v = W z, written anew as v = L u, where u = V z are uncorrelated."""
+
+    lower: Matrix  # L
+    inverse: Matrix  # L⁻¹
+    rest: Matrix  # V
+    weights: Matrix  # The covariance of u.
+
+
+def _pivots(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminated:
+    """Run the weighted Gram-Schmidt process of Thornton and Bierman."""
+    form, (count, width) = form_of(rows), rows.shape
+    is_general = np.arange(width) >= width - general
+    sizes = weights.diagonal().map(abs)
+    weights = weights * form.constant(np.eye(width, dtype=bool) | np.outer(is_general, is_general))
+    floors = ((rows * rows) @ sizes).scaled(negligible())
+    rounded = (sizes * form.constant(is_general[:, None])).T
+
+    def snapped(pivot: Values, terms: Values) -> Values:
+        """A general covariance is rounded, so what little is left of it may be of either sign."""
+        is_noise = (pivot <= 4 * general * epsilon() * terms) & (
+            pivot >= -(epsilon() ** 0.5) * terms
+        )
+        return jnp.where(is_noise, 0, pivot)
+
+    def take_out(both: Matrix, masks: tuple[Matrix, Matrix]) -> tuple[Matrix, PyTree]:
+        pick, later = masks
+        row = pick.T @ both
+        own = row[:, :width]
+        shared = both[:, :width] @ (weights @ own.T)
+        pivot = pick.inner(shared)
+        pivot = snapped(pivot, rounded.inner(own * own)) if general else pivot
+        counted = jnp.where(abs(pivot) <= pick.inner(floors), 0, pivot)
+        shares = (later * shared).scaled(reciprocal(counted))
+        pivot = jnp.where(pick[:known].sum() > 0, counted, pivot) if known else pivot
+        return both - shares @ row, (shares + pick, pivot)
+
+    both = side_by_side([rows, form.identity(count)])
+    masks = np.eye(count)[..., None], np.tri(count, k=-1).T[..., None]
+    if form.unrolled:
+        found = []
+        for own in zip(*masks, strict=True):
+            both, column = take_out(both, (form.constant(own[0]), form.constant(own[1])))
+            found.append(column)
+        lower, pivots = side_by_side([own[0] for own in found]), Unrolled([[p] for _, p in found])
+        filled = _with_entries(lower), _with_entries(both[:, width:])
+        return Eliminated(
+            *filled, both[:, :width].carried(), pivots.as_diagonal().mirror().carried()
+        )
+    each = tuple(Dense(jnp.asarray(own, float_type())) for own in masks)
+    both, (columns, pivots) = jax.lax.scan(take_out, both, each)
+    lower, weights = Dense(columns.array()[..., 0].T), Dense(pivots[:, None]).as_diagonal()
+    return Eliminated(lower, both[:, width:], both[:, :width], weights)
+
+
+def _with_entries(lower: Matrix) -> Matrix:
+    """Make an array of each entry below the diagonal, so that it can have a derivative."""
+    return lower.carried().triangular()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def eliminate(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminated:
+    """Decorrelate the variables `rows` z in turn, where z has the covariance `weights`.
+
+    `weights` is diagonal in value, but for its last `general` rows and columns. The first `known`
+    variables are to be conditioned on, so their columns of L have derivatives too.
+    """
+    return _pivots(rows, weights, known, general)
+
+
+def _change(tangent: Matrix) -> Matrix | None:
+    """Read a matrix's derivative, in which the constants of an unrolled one count as 0."""
+    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent)):
+        return None
+    if not isinstance(tangent, Unrolled):
+        return tangent
+    return tangent.map(lambda own: 0 if is_constant(own) or isinstance(own, SymbolicZero) else own)
+
+
+def _shaped_like(value: Matrix, change: Matrix | None) -> Matrix:
+    """Lay a derivative out as its value is."""
+    if change is not None and not isinstance(value, Unrolled):
+        return change.dense()
+    entries = (itertools.chain(*own.unrolled().rows) for own in (value, change) if change)
+    moving = {id(own): entry for own, entry in zip(*entries, strict=True) if not is_constant(entry)}
+    return jax.tree.map(lambda leaf: moving.get(id(leaf), SymbolicZero(jax.typeof(leaf))), value)
+
+
+def _eliminate_jvp(known: int, general: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    (rows, weights), (by_rows, by_weights) = primals, map(_change, tangents)
+    found = lower, inverse, rest, left = eliminate(rows, weights, known, general)
+    form, count = form_of(rows), rows.shape[0]
+    precisions, below = left.diagonal().map(reciprocal).T, np.tri(count, k=-1)
+    by_rest = by_rows and inverse @ by_rows
+    half = by_weights and (rest @ by_weights).scaled(0.5)
+    half = half and half @ rest.T
+    if by_rest:
+        # A huge variance magnifies what rounding has left of its variable in the later rows.
+        spread = weights @ rest.T
+        overlap = (rest @ spread) * (form.constant(below) * precisions)
+        spread = spread - jax.lax.stop_gradient(spread @ overlap.T)
+        half = by_rest @ spread if half is None else half + by_rest @ spread
+    by_left = half and (half + half.T).mirror()
+    by_lower = by_inverse = None
+    if known and by_left:
+        mask = form.constant(below * (np.arange(count) < known))
+        shares = by_left * (mask * precisions)
+        by_lower, by_inverse = lower @ shares, (shares @ inverse).scaled(-1)
+        by_rest = (shares @ rest).scaled(-1) if by_rest is None else by_rest - shares @ rest
+        moved = mask * precisions.map(lambda own: 1.0 * (own != 0))
+        by_left = (by_left * (form.constant(np.ones((count, count))) - moved - moved.T)).mirror()
+    changes = by_lower, by_inverse, by_rest, by_left
+    return found, Eliminated(*map(_shaped_like, found, changes))
+
+
+eliminate.defjvp(_eliminate_jvp, symbolic_zeros=True)
+
+
+class Factor(NamedTuple):
+    """The covariance `basis @ weights @ basis.T`, whose `weights` are diagonal in value."""
+
+    basis: Matrix
+    weights: Matrix
+
+    @staticmethod
+    def of(covariance: Matrix) -> "Factor":
+        """Factor one positive semidefinite matrix."""
+        form, size = form_of(covariance), covariance.shape[0]
+        found = eliminate(
+            form.identity(size), covariance if form.unrolled else covariance.dense(), 0, size
+        )
+        return Factor(found.lower, found.weights)
+
+    @staticmethod
+    def sum_of(terms: Sequence["Factor"], general: int = 0) -> "Factor":
+        """Add covariances. The last `general` weights may be a full matrix."""
+        rows, weights = zip(*terms, strict=True)
+        found = eliminate(side_by_side(rows), on_diagonal(weights), 0, general)
+        return Factor(found.lower, found.weights)
+
+    def through(self, matrix: Matrix) -> "Factor":
+        """The covariance of `matrix` times the variable."""
+        return Factor(matrix @ self.basis, self.weights)
+
+    def matrix(self) -> Matrix:
+        return self.basis.sandwich(self.weights).symmetric()
+
+    def diagonal(self) -> Matrix:
+        """The variances, which have no derivative here."""
+        return jax.lax.stop_gradient((self.basis * self.basis) @ self.weights.diagonal())
