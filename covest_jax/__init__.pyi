@@ -17,6 +17,7 @@ from .estimators.extended import Extended as Extended
 from .estimators.field import Field as Field
 from .estimators.h_infinity import HInfinity as HInfinity
 from .estimators.h_infinity import smallest_gamma as smallest_gamma
+from .estimators.recursive import Recursive as Recursive
 from .estimators.stream import Stream as Stream
 from .files.models import load as load
 from .files.models import save as save
@@ -25,6 +26,11 @@ from .fitting.forecast import Forecast as Forecast
 from .fitting.result import FitResult as FitResult
 from .fitting.select import Selection as Selection
 from .fitting.select import select as select
+from .kalman.beliefs import Linearized as Linearized
+from .kalman.gaussian import Gaussian as Gaussian
+from .kalman.sample import Sample as Sample
+from .kalman.sample import Transition as Transition
+from .kalman.step import Update as Update
 from .model.model import Model as Model
 from .model.noise import Correlated as Correlated
 from .model.noise import Outliers as Outliers

@@ -16,10 +16,9 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt
 from covest_jax.batching.chunks import Layout, as_rows, map_trials
 from covest_jax.batching.gaps import enforce_mask
 from covest_jax.core.arrays import Indices, Tree
-from covest_jax.kalman.extremes import larger, reciprocal_of
-from covest_jax.kalman.forward import filter_means
-from covest_jax.kalman.gains import Gains
-from covest_jax.linalg import Dense, Matrix, take, where
+from covest_jax.kalman.extremes import reciprocal_of
+from covest_jax.kalman.forward import Gains, filter_means
+from covest_jax.linalg import Dense, Matrix, larger, take, where
 from covest_jax.linalg.matrix import contract, multiply
 
 # The means come with two numbers for each trial: the sum of its last state, which shows any fault,
@@ -61,7 +60,7 @@ def _matrices(
     unit_state = form(Dense((row == steps * channels + np.arange(size)[:, None]) * 1.0))
 
     def add_step(time: Array, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
-        step, output, mean = take((gains.steps, gains.output, gains.mean), time)
+        step, output, mean = take((gains.passages, gains.output, gains.mean), time)
         step = step.centred(form(Dense((row == row[-1]) * 1.0)))
         block = (time + -length % steps) // steps
         place, zero = time - _first_time(block, steps, length), np.uint32(0)
@@ -95,7 +94,7 @@ def blocked_filter(
     (trials, length, channels), outputs, size = y.shape, gains.output.shape[0], gains.size
     steps = block_length(size, channels, outputs)
     matrices = _matrices(gains, length, channels, steps)
-    offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], observed.shape)
+    offset = jnp.broadcast_to(gains.passages.offset.array()[..., 0], observed.shape)
     samples = enforce_mask(observed.ravel(), as_rows(y) - offset.ravel(), 0)
     # Writing the means over the samples halves the memory that the loop visits.
     in_place, width = outputs == channels, steps * channels
@@ -136,7 +135,7 @@ def _(primals: PyTree, tangents: PyTree, *, layout: Layout) -> tuple[Means, Mean
         def one(samples: Float[Array, "N m"]) -> tuple[Array, Array]:
             filtered = filter_means(gains, enforce_mask(observed, samples))
             centred = (filtered.mean - gains.mean).array().ravel()
-            found = jnp.stack([filtered.last_mean.sum(), _largest(centred, gains)])
+            found = jnp.stack([filtered.last.mean.sum(), _largest(centred, gains)])
             return filtered.mean.array()[..., 0], jax.lax.stop_gradient(found)
 
         return map_trials(one, y, layout)

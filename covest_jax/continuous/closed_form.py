@@ -21,8 +21,8 @@ from covest_jax.continuous.equations import Equations
 from covest_jax.core.arrays import Flags, Scalar
 from covest_jax.core.errors import Check
 from covest_jax.core.unstable import any_under_vmap
-from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.steps import AffineStep
+from covest_jax.kalman.forward import Gains
+from covest_jax.kalman.passages import AffinePassage
 from covest_jax.kalman.system import breakdown_check
 from covest_jax.kernels.discretization import by_doubling, exponential_change, rate_bound
 from covest_jax.linalg import Dense, Matrix, form_for, inverse, map_matrices, scan
@@ -40,17 +40,17 @@ class RiccatiMap(NamedTuple):
     sample_information: Matrix  # E
 
 
-def _applied(over_step: RiccatiMap, riccati: Matrix) -> tuple[Matrix, AffineStep]:
+def _applied(over_step: RiccatiMap, riccati: Matrix) -> tuple[Matrix, AffinePassage]:
     """Return D at the end of the step, and the step itself."""
     identity = Dense(jnp.eye(riccati.shape[0]))
     shrink = inverse(identity + riccati @ over_step.information)
     free = identity + over_step.change
     transition, information = free @ shrink, (over_step.information @ shrink).symmetric()
     carried = transition @ riccati
-    step = AffineStep(
+    step = AffinePassage(
         transition=transition,
         gain=carried @ over_step.sample_information + over_step.gain,
-        adjoint_transition=transition.T,
+        passing=transition.T,
         state_information=information.scaled(-1),
         sample_information=shrink.T @ over_step.sample_information,
         information=information,
@@ -138,7 +138,7 @@ def gains(
 
     def advance(
         riccati: Matrix, exists: Matrix
-    ) -> tuple[Matrix, tuple[AffineStep, Matrix, Matrix]]:
+    ) -> tuple[Matrix, tuple[AffinePassage, Matrix, Matrix]]:
         def for_these_channels(each: Matrix) -> Matrix:
             options = each.array().reshape((2,) * channels + each.shape)
             for channel in range(channels):
@@ -149,6 +149,6 @@ def gains(
         return riccati, (step, riccati @ output.T, riccati.diagonal())
 
     last, (steps, cross, variances) = scan(advance, start, Dense(observed[..., None]))
-    found = Gains(steps._replace(offset=offset), cross, output, mean, last)
+    found = Gains.of(steps._replace(offset=offset), cross, output, mean, last)
     form = form_for(*output.shape, channels)
     return map_matrices(form, found), variances, [breakdown_check(last.sum())]

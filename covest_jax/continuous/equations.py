@@ -8,6 +8,7 @@ For least squares W = R⁻¹, `inlet` is the identity and `feedback` is H. The o
 estimators add rows to these, and change nothing else.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Values
 from covest_jax.kalman.system import System
-from covest_jax.linalg import Dense, whiten
+from covest_jax.linalg import Dense, Matrix, whiten
 from covest_jax.linalg.matrix import matmul, multiply
 
 
@@ -39,8 +40,14 @@ class Equations(NamedTuple):
     irreducible: Float[Array, "d d"] | None = None
 
 
-def least_squares(system: System, observed: Bool[Array, " m"]) -> Equations:
-    """Make the equations of a system of rates, whose noise is an intensity."""
+def least_squares(
+    system: System, crosses: Sequence[Matrix | None], observed: Bool[Array, " m"]
+) -> Equations:
+    """Make the equations of a system of rates, whose noise is an intensity.
+
+    `crosses` are the M of its samples and of its output.
+    """
+    cross, output_cross = (None if own is None else own.array() for own in crosses)
     noise = jnp.where(observed[:, None] & observed, system.noise.array(), 0)
     whitener, precision = whiten(Dense(noise))
     weight = precision if whitener is None else whitener.T @ (precision * whitener)
@@ -50,13 +57,13 @@ def least_squares(system: System, observed: Bool[Array, " m"]) -> Equations:
         system.process_noise.array(),
         system.initial_variance.array(),
         H,
-        None if system.cross is None else system.cross.array(),
+        cross,
         weight.array(),
         H,
         jnp.eye(len(H)),
         system.offset.array()[:, 0],
         system.output.array(),
-        None if system.output_cross is None else system.output_cross.array(),
+        output_cross,
         system.mean.array()[:, 0],
     )
 

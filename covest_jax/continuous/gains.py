@@ -14,8 +14,8 @@ from covest_jax.continuous.options import Integration
 from covest_jax.continuous.terms import FilterState, FixedPointState, error_cross
 from covest_jax.core.arrays import Flags, Scalar
 from covest_jax.core.errors import Check, Status
-from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.steps import AffineStep
+from covest_jax.kalman.forward import Gains
+from covest_jax.kalman.passages import AffinePassage
 from covest_jax.kalman.system import breakdown_check
 from covest_jax.linalg import Dense, Matrix, form_for, map_matrices, scan, take
 from covest_jax.linalg.matrix import matmul
@@ -42,14 +42,14 @@ def _coasted(interval: Interval, riccati: Array, solved: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(interval.sampled, a, b), solved, unsolved)
 
 
-def _as_step(end: FilterState | FixedPointState, offset: Float[Array, " m"]) -> AffineStep:
+def _as_step(end: FilterState | FixedPointState, offset: Float[Array, " m"]) -> AffinePassage:
     state = end.state if isinstance(end, FilterState) else end.filter.state
     size = len(state)
     forward = Dense(offset[:, None]), Dense(state[:, :size]), Dense(state[:, size:])
     if isinstance(end, FilterState):
-        return AffineStep(*forward)
+        return AffinePassage(*forward)
     information = Dense(end.mean[:, :size]), Dense(end.mean[:, size:])
-    return AffineStep(*forward, Dense(end.error_cross.T), *information, Dense(-end.covariance))
+    return AffinePassage(*forward, Dense(end.error_cross.T), *information, Dense(-end.covariance))
 
 
 def continuous_gains(
@@ -97,7 +97,7 @@ def continuous_gains(
     (riccati, escape, stalled), outputs = scan(advance, start, (intervals, ends))
     steps, crosses, output, mean, variances = outputs
     form = form_for(len(variance), *take(steps.gain, 0).shape, output.shape[0])
-    gains = map_matrices(form, Gains(steps, crosses, output, mean, Dense(riccati)))
+    gains = map_matrices(form, Gains.of(steps, crosses, output, mean, Dense(riccati)))
     too_small = (
         "gamma = {} is too small: the Riccati solution escapes to infinity at t = {}. "
         "Raise gamma (γ); `smallest_gamma` gives the limit."

@@ -252,7 +252,7 @@ def named_modules(tree: object) -> list[Named]:
 
 def parameter_checks(tree: object) -> list[Check]:
     """Every check on the parameters, for values that bypassed a constructor."""
-    checks = [_range_check(n) for n in named_leaves(tree) if eqx.is_array(n.value)]
+    checks = [_range_check(n) for n in named_leaves(tree) if eqx.is_inexact_array(n.value)]
     for module in named_modules(tree):
         if isinstance(module.value, Parameterized):
             checks += module.value.checks()
@@ -262,6 +262,24 @@ def parameter_checks(tree: object) -> list[Check]:
 def as_pytree(function: Callable[..., Values]) -> Callable[..., Values]:
     """Wrap a plain function, so that a module which holds it passes through `jax.jit`."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def arity(function: Callable[..., Any]) -> int:
+    """Count the leading arguments that a user's function gets: those it requires, and at least one."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 1
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return max(sum(p.default is p.empty for p in positional), 1)
+
+
+def call_with_some(function: Callable[..., Any], *arguments: object) -> Any:
+    return function(*arguments[: arity(function)])
+
+
+def numbers_or_function(given: Values) -> Values:
+    return as_pytree(given) if callable(given) else given
 
 
 def covariance_check(matrix: Values, name: str) -> Check:

@@ -1,6 +1,5 @@
 """Sample times, kept so that their differences survive float32."""
 
-import dataclasses
 import datetime
 from typing import Any
 
@@ -146,23 +145,6 @@ class Timeline:
         if not np.allclose(steps, step, rtol=1e-7, atol=0):
             return self
         return Timeline(*_split(float(self.start)), None, np.asarray(step), self.length, 0.0, step)
-
-    def counted_from(self, origin: float, unit: float) -> "Timeline":
-        """Give concrete times as (t - origin)/unit. Several timelines may be stacked in one."""
-        elapsed, steps = jax.tree.map(
-            lambda own: np.asarray(own, np.float64) / unit, (self.elapsed, self.given_steps)
-        )
-        start = (np.asarray(self.high, np.float64) - origin + np.asarray(self.low)) / unit
-        stride = self.stride and self.stride / unit
-        rounded = np.asarray(start, float_type()).astype(np.float64)
-        return dataclasses.replace(
-            self,
-            high=rounded,
-            low=start - rounded,
-            elapsed=elapsed,
-            given_steps=steps,
-            stride=stride,
-        )
 
     def __len__(self) -> int:
         return self.length

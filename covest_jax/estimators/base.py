@@ -23,8 +23,9 @@ from covest_jax.estimators.series import over_series
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count, Estimation, Result, Verb
-from covest_jax.kalman.forward import filter_means
-from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.forward import Gains, filter_means
+from covest_jax.kalman.gaussian import Gaussian
+from covest_jax.kalman.system import System
 from covest_jax.kernels.base import diffuse_names
 from covest_jax.model.estimands import parts_of
 from covest_jax.model.model import Model
@@ -62,14 +63,17 @@ class _DiscreteByDefault(ModuleMeta):
 class Estimator(Stages, metaclass=_DiscreteByDefault):
     """The base of every estimator, which gives them all the same methods.
 
-    Calling `Estimator(model)` itself gives a `Discrete`. The methods that take samples share four
+    Calling `Estimator(model)` itself gives a `Discrete`. The methods that take samples share five
     arguments.
 
     - `y` has the shape `(..., N)`, or `(..., N, m)` if the signal is a vector or the model has an
     `observation`. Leading axes are independent trials. NaN marks a missing value. For series of
     different lengths, pass a list of them and a list of their times. The result is then a list.
     - `t` is a `Grid`, an array of N numbers or dates that never decrease, or `None` for steps of 1.
-    - `inputs` holds the known inputs of a `LinearSystem`, with the shape `(N, k)` or `(..., N, k)`.
+    - `inputs` holds a row of known inputs for each sample, with the shape `(N, k)` or `(..., N, k)`.
+    A `LinearSystem`'s B, the model's functions and an `Update` read them.
+    - `initial` is a `Gaussian` of the state at the first sample, before that sample is used. It
+    takes the place of the start of a `LinearSystem` or a `StateSpace`, and may differ by trial.
     - `throw` overrides the estimator's own setting for one call.
 
     Args:
@@ -91,13 +95,14 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         *,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Estimate:
         """Estimate the signal at each time, from the samples up to that time.
 
         Returns:
             An `Estimate` with N entries.
         """
-        return self.apply(_FILTER, as_record(self.model, y, t, inputs), throw=throw)
+        return self.apply(_FILTER, as_record(self.model, y, t, inputs, initial), throw=throw)
 
     @over_series
     def smooth(
@@ -107,13 +112,14 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         *,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Estimate:
         """Estimate the signal at each time, from all the samples.
 
         Returns:
             An `Estimate` with N entries. It fills the gaps.
         """
-        return self.apply(_SMOOTH, as_record(self.model, y, t, inputs), throw=throw)
+        return self.apply(_SMOOTH, as_record(self.model, y, t, inputs, initial), throw=throw)
 
     @over_series
     def fixed_lag(
@@ -124,6 +130,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         lag: Count,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Estimate:
         """Estimate the signal at each time k, from the samples up to k + `lag`.
 
@@ -133,7 +140,9 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             An `Estimate` with N entries.
         """
-        return self.apply(verbs.FixedLag(lag), as_record(self.model, y, t, inputs), throw=throw)
+        return self.apply(
+            verbs.FixedLag(lag), as_record(self.model, y, t, inputs, initial), throw=throw
+        )
 
     @over_series
     def fixed_point(
@@ -145,6 +154,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         length: int | None = None,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Estimate:
         """Estimate the signal at one time, again and again as later samples arrive.
 
@@ -156,7 +166,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             An `Estimate` whose entry j uses samples 0 to `index` + j.
         """
-        record = as_record(self.model, y, t, inputs)
+        record = as_record(self.model, y, t, inputs, initial)
         verb = verbs.FixedPoint.of(index, length, len(record.timeline))
         return self.apply(verb, record, throw=throw)
 
@@ -171,6 +181,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         derivative: int = 0,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Estimate:
         """Estimate the signal at any times, past or future, from all the samples.
 
@@ -188,7 +199,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
             raise ValueError(
                 "derivative must be 0 or 1, and 0 with noise=True: noise has no slope."
             )
-        record = as_record(self.model, y, t, inputs, future=True)
+        record = as_record(self.model, y, t, inputs, initial, future=True)
         plain = self.verb("predict", record.timeline, at=at, inputs=record.inputs)
         verb = dataclasses.replace(
             cast(verbs.Predict, plain),
@@ -207,6 +218,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         *,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> list[Estimate]:
         """Split the smoothed signal into the parts of its kernel's sum.
 
@@ -219,7 +231,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             A list with an `Estimate` for each part, in order.
         """
-        record = as_record(self.model, y, t, inputs, future=at is not None)
+        record = as_record(self.model, y, t, inputs, initial, future=at is not None)
         name = "smooth" if at is None else "predict"
         verb = self.verb(name, record.timeline, at=at, inputs=record.inputs)
         joint = self.apply(dataclasses.replace(verb, estimand="components"), record, throw=throw)
@@ -234,6 +246,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         *,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Float[Array, "*trials"]:
         """Compute the log-density of the samples under the model.
 
@@ -243,7 +256,9 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             One number for each trial. With `throw=False`, it is -inf for a trial that fails.
         """
-        return self._value(_LOG_LIKELIHOOD, as_record(self.model, y, t, inputs), throw, -np.inf)
+        return self._value(
+            _LOG_LIKELIHOOD, as_record(self.model, y, t, inputs, initial), throw, -np.inf
+        )
 
     @over_series
     def innovations(
@@ -253,6 +268,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         *,
         throw: bool | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
     ) -> Float[Array, "..."]:
         """Compute the standardized errors in predicting each sample from those before it.
 
@@ -262,7 +278,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             An array shaped like `y`, with NaN where a sample is missing.
         """
-        return self._value(verbs.Innovations(), as_record(self.model, y, t, inputs), throw)
+        return self._value(verbs.Innovations(), as_record(self.model, y, t, inputs, initial), throw)
 
     def impulse_response(
         self, t: Times, *, index: Count, last: Count | None = None, throw: bool | None = None
@@ -355,7 +371,9 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
             y = jnp.zeros((length, self.model.channels))
             system = prepare(estimator, _FILTER, as_timeline(None, length), y)[0]
             unknowns = getattr(system, "unknowns", None)
-            return system.size, unknowns.basis.shape[1] if unknowns else 0
+            return system.size - (
+                system.traits.appended if isinstance(system, System) else 0
+            ), unknowns.basis.shape[1] if unknowns else 0
 
         plain = eqx.tree_at(lambda e: e.model, self, self.model.with_errors(None))
         return eqx.filter_eval_shape(sizes, plain)

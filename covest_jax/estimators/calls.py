@@ -16,7 +16,6 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Verb
 from covest_jax.model.padding import can_pad, padded, pads_exactly, shared_length
-from covest_jax.model.rebasing import rebased
 from covest_jax.model.record import Record, is_batch
 
 _UNCHANGED_BY_PADDING = (
@@ -32,7 +31,9 @@ _FEWEST_QUERIES = 32
 
 def run_transformed(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     record = dataclasses.replace(record, portable=not is_own_program(), care=present_care())
-    is_plain = record.errors is None and record.extra is None and not record.has_own_inputs
+    if record.portable:  # Nothing can run such a call again, so its form is chosen beforehand.
+        record = dataclasses.replace(record, care=record.care._replace(factored=None))
+    is_plain = len(jax.tree.leaves(record.of_trials())) == 1
     is_one_series = not is_batch(estimator.model, record)
     if not (is_plain and is_one_series and is_vmapped(record.y) and estimator.linear):
         return run_trials(estimator, verb, record)
@@ -46,16 +47,12 @@ def run_transformed(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     return with_leading_axis_under_vmap(run, settings, record.y)
 
 
-def run_on_host(estimator: Stages, verb: Verb, record: Record, rebases: bool = True) -> Outcome:
+def run_on_host(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     """Run concrete values in a form that many calls share, so that few of them compile."""
-    given = estimator, verb, record
-    call = rebased(estimator.model, given) if rebases and not estimator._holds_samples else given
-    is_rebased, entries = call is not given, None
+    call, entries = (estimator, verb, record), None
     if _may_pad(*call):
         call, entries = _padded(*call)
     outcome = with_enough_digits(_run_concrete, *call)
-    if is_rebased and outcome.faults.any():
-        return run_on_host(*given, rebases=False)  # A message must give the user's own times.
     if entries is None:
         return outcome
     return outcome._replace(own={name: _cut(own, entries) for name, own in outcome.own.items()})

@@ -25,17 +25,17 @@ from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Filter, Innovations, LogLikelihood, Verb
 from covest_jax.kalman.extremes import Extremes, Seen, terms_of
-from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.forward import Gains
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, refuse_diffuse
 from covest_jax.kernels.block import Block, merged, rates_of
-from covest_jax.linalg import Dense, Form, Matrix, map_matrices, take, varies, whiten
+from covest_jax.linalg import Dense, Form, Matrix, map_matrices, rowwise, take, varies, whiten
 from covest_jax.model.dropouts import dropout_power, dropout_variance, signal_part, signal_power
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record
 from covest_jax.model.schedule import Sampling, Schedule, mean_at, schedule_of
-from covest_jax.model.system import joint_block, joint_blocks, system_of
+from covest_jax.model.system import joint_block, joint_blocks, observed_blocks, system_of
 
 _NO_NOISE = (
     "A continuous estimator needs white noise of positive intensity in every channel, because "
@@ -69,10 +69,15 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     """Tell the guard what the discrete step would: each step shrinks the D of the one before."""
     after = abs(variances.array())
     before = jnp.concatenate([abs(start.array())[None], after[:-1]])
-    terms = terms_of(gains.output, Dense(before), gains.error_cross)
-    explained = terms_of(first.observation, Dense(after[:, : first.size]), None)
+    terms = terms_of(gains.output, Dense(before)) + rowwise(
+        gains.output.map(abs), gains.error_cross.map(abs)
+    )
+    explained = terms_of(first.observation, Dense(after[:, : first.size]))
     precision = (explained + first.noise.diagonal()).map(jnp.reciprocal)
-    none, offset = explained.scaled(0.0), Dense(gains.steps.offset.array()[:, : precision.shape[0]])
+    none, offset = (
+        explained.scaled(0.0),
+        Dense(gains.passages.offset.array()[:, : precision.shape[0]]),
+    )
     ones, share = none.map(jnp.ones_like), explained * precision
     seen = Seen(ones, explained, precision, share, offset, none, none)
     each = Extremes.of(seen, terms, gains.covariance.diagonal(), gains.mean, terms.scaled(0.0))
@@ -118,7 +123,7 @@ class ContinuousTime(LinearEstimator):
             )
         check_options(self.solver, self.stepsize_controller, self.adjoint)
         level = self.model.noise.level
-        if not is_traced(level) and self.model.noise.errors is None:
+        if not (is_traced(level) or callable(level)) and self.model.noise.errors is None:
             own = level if level.ndim < 2 else np.linalg.eigvalsh(level)
             raise_known([Check(np.any(own <= 0), Status.BAD_PARAMETER, _NO_NOISE)])
 
@@ -126,7 +131,9 @@ class ContinuousTime(LinearEstimator):
         """Give the terms their coefficients. With no step, there is no dropout noise."""
         model = self.model
         varying = set(model.per_sample()) - {"p" if p is not None else ""}
-        is_plain = model.noise.errors is None and not model.outliers and not varying
+        is_plain = model.noise.errors is None and not (
+            model.outliers or varying or callable(model.noise.level)
+        )
         if model.noise.intensity is None or not is_plain:
             raise ValueError(
                 "The terms need White(intensity=...) with no outliers and no per-sample arrays. "
@@ -148,7 +155,8 @@ class ContinuousTime(LinearEstimator):
     ) -> Equations:
         sampling = sampling._replace(noise=sampling.noise.scaled(sampling.span))
         system = system_of(self.model, rates, sampling, of_samples)
-        return least_squares(system, observed[: self.model.channels])
+        crosses = [own.cross for own in observed_blocks(self.model, rates, sampling, of_samples)]
+        return least_squares(system, crosses, observed[: self.model.channels])
 
     def _delegate(self, verb: Verb, record: Record) -> Stages:
         # The likelihood and the innovations are of the samples, whatever holds between them.
@@ -171,6 +179,11 @@ class ContinuousTime(LinearEstimator):
         return sampling._replace(readout=schedule.sampling.readout), checks
 
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[ContinuousSystem, list[Check]]:
+        if self.model._initial is not None:
+            raise ValueError(
+                "A continuous record starts one step before its first sample, so it takes no "
+                "`initial`. Give the StateSpace an initial_variance, or use Discrete."
+            )
         sampling, checks = self._sampling(schedule)
         schedule, clock = schedule._replace(sampling=sampling), schedule.clock
         rates = _rates(self.model, clock.at((clock.elapsed - schedule.steps)[:1]))
@@ -197,7 +210,9 @@ class ContinuousTime(LinearEstimator):
     ) -> tuple[Gains, list[Check]]:
         start, resumed = system.initial_variance, system.schedule.resumed
         if resumed:
-            start = Dense(jnp.where(resumed.is_first, start.array(), resumed.covariance.array()))  # type: ignore[arg-type]
+            start = Dense(
+                jnp.where(resumed.is_first, start.array(), resumed.covariance.matrix().array())
+            )  # type: ignore[arg-type]
         if system.solution:
             gains, variances, checks = closed_form.gains(system.solution, start, observed)
         else:
@@ -340,4 +355,5 @@ class Continuous(ContinuousTime):
             name: getattr(gains, name).scaled(p) for name in ("error_cross", "output", "mean")
         }
         spread = gains.form(dropout_power(self.model, joint, schedule).scaled(p * (1 - p)))
-        return gains._replace(**scaled, irreducible=spread), checks
+        covariance = gains.covariance.scaled(p * p) + spread
+        return gains._replace(**scaled, covariance=covariance, irreducible=spread), checks

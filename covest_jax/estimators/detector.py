@@ -1,7 +1,6 @@
 """The estimator that detects dropouts and outliers."""
 
 import dataclasses
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.core.arrays import is_traced
+from covest_jax.estimators.linearization import Tangents
 from covest_jax.estimators.nonlinear import NonlinearEstimator
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Estimation, Filter, Predict, Result, Smooth, Verb
 from covest_jax.kalman import sweeps, two_sided
-from covest_jax.kalman.forward import Filtered
-from covest_jax.kalman.gaussian_sum import MixtureUpdate
+from covest_jax.kalman.forward import Filtered, masked_samples
 from covest_jax.kalman.hypotheses import Hypotheses, Presence
+from covest_jax.kalman.step import Update
 from covest_jax.kalman.system import System
+from covest_jax.kalman.updates import Mixture
 from covest_jax.linalg import Matrix, take
 from covest_jax.model.dropouts import memory_of
 from covest_jax.model.record import Record
@@ -69,6 +70,11 @@ class Detector(NonlinearEstimator):
     def _chains(self) -> int:
         return self.model.channels if self.model.dropout == "channel" else 1
 
+    @property
+    def has_square_root_form(self) -> bool:
+        """Merging factors takes work that grows with the square of their number."""
+        return self._chains + bool(self.model.outliers) <= 2
+
     def _delegate(self, verb: Verb, record: Record) -> Stages:
         """A feature that is known to be switched off gives what a model without it gives."""
         model = self.model
@@ -82,7 +88,7 @@ class Detector(NonlinearEstimator):
             return self
         return dataclasses.replace(self, model=dataclasses.replace(model, **dict.fromkeys(off)))  # type: ignore[arg-type]
 
-    def _update(self, schedule: Schedule) -> tuple[Hypotheses, Matrix, int]:
+    def _update(self, schedule: Schedule) -> tuple[Update, Matrix]:
         model, sampling = self.model, schedule.sampling
         p = None if model.is_certain else probabilities(sampling.p)
         memory = None if p is None or model.persistence is None else memory_of(model, schedule)
@@ -90,26 +96,34 @@ class Detector(NonlinearEstimator):
         if model.outliers:
             outliers = model.outliers.probability, channel_variance(model, model.outliers.variance)
         hypotheses = Hypotheses(p, memory, outliers, self._chains)
-        return hypotheses, sampling.nominal_noise or sampling.noise, 1
+        return Mixture(hypotheses), sampling.nominal_noise or sampling.noise
 
     def _estimate(
         self,
         system: System,
         y: Float[Array, "N m"],
         filtered: Filtered,
+        tangents: Tangents,
         verb: Estimation,
         presence: Presence | None = None,
     ) -> Result:
-        hypotheses, length = cast(MixtureUpdate, system.rule).hypotheses, len(y)
+        hypotheses, length = system.update.hypotheses, len(y)  # type: ignore[attr-defined]
+        offset, samples = tangents.centre[: y.shape[1]], masked_samples(system, y)
+        seen = two_sided.Seen(hypotheses, tangents.rows, offset, system.noise, *samples)
         reader = Smooth() if isinstance(verb, Predict) else verb
-        weights, so_far = filtered.details.weights, hypotheses.presence(filtered.details.weights)
+        weights = filtered.outputs.correction.details.weights
+        so_far = hypotheses.presence(weights)
         is_plain = hypotheses.outliers is None and hypotheses.memory is None and self._chains == 1
         samples = verb.sample_rows if isinstance(verb, Predict) else slice(None)
         entries = verb.rows(length) if isinstance(verb, Predict) else slice(None)
         if isinstance(reader, Smooth) and not is_plain:
-            read = sweeps.with_z_as_output(system) if verb.of_samples else system
-            filtered, weights = sweeps.refined(read, y, filtered)
-            moments, presence = verb.arrays(filtered), hypotheses.presence(take(weights, entries))
+            of_z = system._replace(
+                output=tangents.rows, mean=tangents.centre, has_colored_noise=None
+            )
+            moments, weights = sweeps.refined(
+                of_z if verb.of_samples else system, seen, filtered, verb.arrays
+            )
+            presence = hypotheses.presence(take(weights, entries))
             mean, covariance = (
                 self._as_samples(*moments[:2], presence) if verb.of_samples else moments[:2]
             )
@@ -117,9 +131,9 @@ class Detector(NonlinearEstimator):
         else:
             if not isinstance(verb, Filter):
                 rows = reader.rows(length)
-                weights = two_sided.weights_given(system, y, filtered, reader.moments, rows)
+                weights = two_sided.weights_given(seen, filtered, reader.moments, rows)
             presence = hypotheses.presence(take(weights, entries))
-            result = super()._estimate(system, y, filtered, verb, presence)
+            result = super()._estimate(system, y, filtered, tangents, verb, presence)
         weights = take(weights, samples)
         count = len(jax.tree.leaves(weights)[0])
         shape = self.model.sample_shape if self.model.dropout == "channel" else ()

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool
 from covest_jax.core.errors import Check
 from covest_jax.estimators.base import Estimator, LinearEstimator
 from covest_jax.estimators.verbs import Verb
-from covest_jax.kalman.gains import Gains, kalman_gains
+from covest_jax.kalman.forward import Gains
+from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.system import System
 from covest_jax.model.schedule import Schedule
 from covest_jax.model.system import discrete_system

@@ -1,6 +1,6 @@
 """The H-infinity filter of samples."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -12,11 +12,12 @@ from covest_jax.estimators.base import LinearEstimator
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Innovations, LogLikelihood, Verb
-from covest_jax.kalman.bounded import Bound, bounded_gains
-from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.system import System, breakdown_check
+from covest_jax.kalman.bounded import Bound
+from covest_jax.kalman.forward import Gains
+from covest_jax.kalman.gains import kalman_gains
+from covest_jax.kalman.system import System
 from covest_jax.kernels.base import refuse_diffuse
-from covest_jax.linalg import Dense
+from covest_jax.linalg import Dense, padded
 from covest_jax.model.record import Record
 from covest_jax.model.schedule import Schedule
 from covest_jax.model.system import discrete_system
@@ -31,15 +32,6 @@ def check_target(target: Values, outputs: int) -> None:
 
 def target_matrix(target: Values, outputs: int) -> Array:
     return jnp.atleast_2d(jnp.asarray(target)) if target.ndim else target * jnp.eye(outputs)
-
-
-class _BoundedSystem(NamedTuple):
-    system: System
-    times: Values
-
-    @property
-    def size(self) -> int:
-        return self.system.size
 
 
 class DiscreteHInfinity(LinearEstimator):
@@ -75,24 +67,24 @@ class DiscreteHInfinity(LinearEstimator):
     def _delegate(self, verb: Verb, record: Record) -> Stages:
         return Discrete(self.model) if isinstance(verb, LogLikelihood | Innovations) else self
 
-    def _system(self, schedule: Schedule, verb: Verb) -> tuple[_BoundedSystem, list[Check]]:
+    def _system(self, schedule: Schedule, verb: Verb) -> tuple[System, list[Check]]:
         system = discrete_system(self.model, schedule, of_samples=verb.of_samples)
         of_signal = schedule.sampling._replace(readout=None)
         signal = discrete_system(self.model, schedule._replace(sampling=of_signal))
         L = system.form(Dense(target_matrix(self.target, self.model.outputs) / self.gamma))
         if schedule.queries:  # The times that `predict` adds must not change the filter.
             L = L.scaled(schedule.queries.sampled.astype(float))
-        bound = Bound(L @ signal.output, signal.output_cross and signal.output_cross @ L.T)
-        return _BoundedSystem(system._replace(rule=bound), schedule.clock.since(0.0)), []
+        target = padded(L @ signal.output, L.shape[0], system.size)
+        return system._replace(update=Bound(system.form(target), schedule.clock.since(0.0))), []
 
-    def _gains(
-        self, system: _BoundedSystem, observed: Bool[Array, "N m"]
-    ) -> tuple[Gains, list[Check]]:
-        gains, holds = bounded_gains(system.system, observed)
+    def _gains(self, system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
+        gains, checks = kalman_gains(system, observed)
         message = (
             "gamma = {} is too small: no filter keeps the bound at t = {}. Raise gamma (γ); "
             "`smallest_gamma(model, t, discrete=True)` gives the limit."
         )
-        first = jnp.where(holds, jnp.inf, system.times).min()
-        too_small = Check(~holds.all(), Status.GAMMA_TOO_SMALL, message, (self.gamma, first))
-        return gains, [too_small, breakdown_check(gains.last_covariance.sum())]
+        first = gains.last.memory
+        return gains, [
+            Check(first < jnp.inf, Status.GAMMA_TOO_SMALL, message, (self.gamma, first)),
+            *checks,
+        ]

@@ -6,7 +6,8 @@ from covest_jax.core.arrays import is_traced
 from covest_jax.core.errors import Check, Status, raise_known
 from covest_jax.core.parameters import count_field
 from covest_jax.estimators.nonlinear import NonlinearEstimator
-from covest_jax.kalman.hypotheses import Hypotheses
+from covest_jax.kalman.step import Update
+from covest_jax.kalman.updates import Iterated
 from covest_jax.linalg import Matrix
 from covest_jax.model.schedule import Schedule
 
@@ -35,5 +36,5 @@ class Extended(NonlinearEstimator):
         message = "Extended takes every sample to hold the signal. For p < 1, use Detector."
         return [Check(np.any(self.model.p != 1), Status.BAD_PARAMETER, message)]
 
-    def _update(self, schedule: Schedule) -> tuple[Hypotheses, Matrix, int]:
-        return Hypotheses(None, None, None, 1), schedule.sampling.noise, self.iterations
+    def _update(self, schedule: Schedule) -> tuple[Update, Matrix]:
+        return Iterated(self.iterations), schedule.sampling.noise

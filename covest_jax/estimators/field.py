@@ -15,7 +15,8 @@ from covest_jax.estimators.base import Estimator, LinearEstimator
 from covest_jax.estimators.split_field import SplitField, couples_modes
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Estimation, LogLikelihood, Result, Verb
-from covest_jax.kalman.gains import Gains, kalman_gains
+from covest_jax.kalman.forward import Gains
+from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.system import System
 from covest_jax.kernels import Kernel, Product, Scaled, Separable, Sum
 from covest_jax.linalg import Dense
@@ -95,7 +96,12 @@ class Field(LinearEstimator):
         model, signal = self.model, self.model.signal
         plain = model.observation is None and model.colored is None
         plain = plain and model.persistence is None and model.dropout != "channel"
-        uniform = not (model.noise.level.ndim or callable(model.mean) or model.mean.ndim)
+        uniform = not (
+            model.noise.shape
+            or callable(model.noise.level)
+            or callable(model.mean)
+            or model.mean.ndim
+        )
         uniform = uniform and model.noise.errors is None
         uniform = uniform and not (model.outliers and model.outliers.variance.ndim)
         return isinstance(signal, Separable) and not signal.temporal.shape and plain and uniform
@@ -135,9 +141,7 @@ class Field(LinearEstimator):
         )
         system = discrete_system(wider, schedule._replace(sampling=sampling))
         pick = system.form(Dense(jnp.eye(count, size + count, size)))
-        cross = system.output_cross and system.output_cross @ pick.T
-        output, mean = pick @ system.output, pick @ system.mean
-        return system._replace(output=output, output_cross=cross, mean=mean), []
+        return system._replace(output=pick @ system.output, mean=pick @ system.mean), []
 
     def _gains(self, system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
         return kalman_gains(system, observed)

@@ -1,20 +1,19 @@
-"""The checks that an observation function could be linearized where the filter needed it."""
+"""The samples as linear functions of the state, and the checks that they could be made so."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.errors import Check, Status
-from covest_jax.core.jit import plain_tree
-from covest_jax.kalman.forward import Filtered, filter_with_rule
-from covest_jax.kalman.gaussian_sum import MixtureUpdate, belief_in
-from covest_jax.kalman.system import Correction, State, System
-from covest_jax.linalg import Matrix, take
+from covest_jax.kalman.forward import Filtered, masked_samples
+from covest_jax.kalman.gaussian import Gaussian
+from covest_jax.kalman.sample import Sample
+from covest_jax.kalman.system import System
+from covest_jax.linalg import Matrix, over_times, padded, stacked, take
 
 Function = Callable[[Float[Array, " n"]], Float[Array, " m"]]
 
@@ -41,37 +40,30 @@ _FLAT = (
 )
 
 
-@plain_tree
-class TimedUpdate(MixtureUpdate):
-    """It also knows its times, for the messages."""
+class Tangents(NamedTuple):
+    """z = centre + rows @ state is a sample's signal part, stacked on its colored noise."""
 
-    times: Float[Array, " N"] = eqx.field(kw_only=True)
-
-
-class _Prediction(NamedTuple):
-    """The signal before a sample is used."""
-
-    mean: Matrix
-    variances: Matrix
+    rows: Matrix
+    centre: Matrix
 
 
-@plain_tree
-class _Watched(MixtureUpdate):
-    """It adds the point of each linearization to the details."""
+def tangents_of(
+    system: System, y: Float[Array, "N m"], filtered: Filtered, everywhere: bool
+) -> Tangents:
+    """Linearize at each prior. Without `everywhere`, the function may fail at missing samples."""
 
-    #: Whether a missing sample's prediction is unused, so that the function may fail there.
-    skips_missing: bool = eqx.field(static=True)
+    def at(inputs: PyTree) -> tuple[Matrix, Matrix]:
+        now, mask, belief = inputs
+        prior = Gaussian._of(belief, None)
+        signal = Sample(now, prior, mask.scaled(0), mask)._signal_part(prior)
+        return signal.matrix, (signal.innovation + signal.matrix @ belief.mean).scaled(-1)
 
-    def __call__(
-        self, system: System, state: State, sample: Matrix, observed: Matrix
-    ) -> tuple[State, Correction]:
-        function, is_needed = cast(Function, self.function), observed.array()[:, 0] > 0
-        own = (lambda x: jnp.where(is_needed, function(x), 0)) if self.skips_missing else function
-        plain = MixtureUpdate(self.hypotheses, own, self.iterations)
-        after, found = plain(system, state, sample, observed)
-        belief = belief_in(system, state)[0]
-        prediction = _Prediction(belief.mean, belief.covariance.diagonal())
-        return after, found._replace(details=(found.details, prediction))
+    rows, centre = system.observation, system.offset
+    if system.traits.has_function:
+        mask = masked_samples(system, jnp.zeros_like(y) if everywhere else y)[1]
+        rows, centre = over_times(at, (system, mask, filtered.outputs.prior))
+    rows = rows if system.colored is None else stacked([rows, system.colored])
+    return Tangents(rows, padded(centre, rows.shape[0], 1))
 
 
 def _has_corner(
@@ -98,52 +90,44 @@ def _has_corner(
     return (is_sharp & ((signs < 0) | ((signs == 0) & ~is_one_sided))).any(0)
 
 
-def _checks(
-    system: System, y: Float[Array, "N m"], filtered: Filtered, prediction: _Prediction
+def function_checks(
+    system: System, y: Float[Array, "N m"], filtered: Filtered, tangents: Tangents
 ) -> list[Check]:
-    rule, (length, m), n = cast(TimedUpdate, system.rule), y.shape, system.offset.shape[0]
-    function, observed = cast(Function, rule.function), ~jnp.isnan(y)
+    """Blame the observation function for any fault that it causes."""
+    (length, m), observed, (prior, posterior, *_) = y.shape, ~jnp.isnan(y), filtered.outputs
 
     def each(matrix: Matrix) -> Array:
         return jax.lax.stop_gradient(jnp.broadcast_to(matrix.array(), (length, *matrix.shape)))
 
-    x = each(prediction.mean)[:, :n, 0] + each(system.offset)[..., 0]
-    slopes, _, offsets = (own and each(own) for own in filtered.details.linearized)
-    spoilt = ~(jnp.isfinite(slopes).all((1, 2)) & jnp.isfinite(offsets).all((1, 2)))
+    def function_at(row: Array) -> Function:
+        none: PyTree = None
+        return Sample(take(system, row), none, none, none)._observed
+
+    x = each(system.observation @ prior.mean + system.offset)[..., 0]
+    slopes, offsets = (each(own)[:, :m] for own in tangents)
+    is_finite = (jnp.isfinite(own).all((1, 2)) for own in (slopes, offsets, each(posterior.mean)))
+    spoilt = ~jnp.stack(list(is_finite)).all(0)
     bad = jnp.argmax(spoilt)
     # An overflow or an infinite sample spoils the estimate first, and has a check of its own.
-    is_cause = spoilt.any() & jnp.isfinite(x[bad]).all() & ~jnp.isinf(y).any()
-    is_used = observed[bad] | ~observed[bad].any()
+    deviations = jnp.sqrt(abs(each(prior.variances_of(system.observation))[..., 0]))
+    is_cause = spoilt.any() & jnp.isfinite(x[bad] + deviations[bad]).all() & ~jnp.isinf(y).any()
+    is_used, function = observed[bad] | ~observed[bad].any(), function_at(bad)
     has_no_value = (is_used & ~jnp.isfinite(function(x[bad]))).any()
     has_no_slope = (is_used[:, None] & ~jnp.isfinite(jax.jacfwd(function)(x[bad]))).any()
 
     # Only the start is chosen, so only there does the estimate sit exactly on a special point.
-    first, is_fresh = jnp.argmax(observed.any(1)), cast(Array, system.initial_state.is_first)
-    deviations = jnp.sqrt(abs(each(prediction.variances)[first, :n, 0]))
-    noise = jnp.sqrt(take(system.noise, first).diagonal().array()[:, 0])
-    at_corner = (observed[first] & _has_corner(function, x[first], deviations, noise)).any()
-    noises = system.noise.diagonal().array()[..., 0]
+    first, is_fresh = jnp.argmax(observed.any(1)), system.context.is_first[0]
+    noises = each(system.noise.diagonal())[..., 0]
+    corners = _has_corner(function_at(first), x[first], deviations[first], jnp.sqrt(noises[first]))
     is_contradicted = 2 * ((y - offsets[..., 0]) ** 2 > 9 * noises).sum(0) > observed.sum(0)
-    is_flat = ~(observed[..., None] & (slopes[:, :m] != 0)).any((0, 2))
-    is_stuck = (is_flat & is_contradicted & (deviations > 0).any()).any()
+    is_flat = ~(observed[..., None] & (slopes != 0)).any((0, 2))
+    is_stuck = (is_flat & is_contradicted & (deviations[first] > 0).any()).any()
     found = (
         (is_cause & has_no_value, _NO_VALUE, bad),
         (is_cause & has_no_slope, _NO_DERIVATIVE, bad),
-        (is_cause & (rule.iterations > 1), _ITERATE, bad),
-        (is_fresh & at_corner, _CORNER, first),
+        (is_cause & (getattr(system.update, "iterations", 1) > 1), _ITERATE, bad),
+        (is_fresh & (observed[first] & corners).any(), _CORNER, first),
         (is_fresh & is_stuck, _FLAT, first),
     )
-    times = jnp.broadcast_to(rule.times, length)
+    times = system.context.time
     return [Check(failed, Status.BAD_PARAMETER, text, times[row]) for failed, text, row in found]
-
-
-def checked_filter(system: System, y: Float[Array, "N m"], skips_missing: bool) -> Filtered:
-    """Run the filter, and blame the observation function for any fault that it causes."""
-    rule = cast(TimedUpdate, system.rule)
-    if rule.function is None:
-        return filter_with_rule(system, y)
-    watched = _Watched(rule.hypotheses, rule.function, rule.iterations, skips_missing)
-    filtered = filter_with_rule(system._replace(rule=watched), y)
-    details, prediction = filtered.details
-    filtered = filtered._replace(details=details)
-    return filtered._replace(checks=_checks(system, y, filtered, prediction) + filtered.checks)

@@ -18,9 +18,10 @@ from covest_jax.core.errors import Faults
 from covest_jax.estimators import verbs
 from covest_jax.estimators.stages import AnySystem, Stages
 from covest_jax.estimators.verbs import Fields, Result, Verb
-from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.forward import Gains, run_filter
 from covest_jax.kalman.likelihood import fused_log_likelihood
 from covest_jax.kalman.rounding import Lost
+from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System, sample_check
 from covest_jax.model.record import Record
 
@@ -50,7 +51,7 @@ def is_sequential(estimator: Stages) -> bool:
 def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials) -> Work:
     is_kalman = isinstance(system, System)
     is_factored = isinstance(system, System) and system.care.factored
-    is_plain = is_sequential(estimator) and not is_factored
+    is_plain = is_sequential(estimator)
     is_proper = not getattr(system, "unknowns", None)
     is_likelihood = isinstance(verb, verbs.LogLikelihood) and not verb.marginal
     return Work(
@@ -60,7 +61,9 @@ def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials) -> Work:
         outputs=y.shape[-1] if verb.of_samples else math.prod(estimator.output_shape),
         states=system.size,
         is_kalman=is_kalman,
-        can_fuse=is_plain and is_kalman and is_likelihood,
+        can_fuse=is_plain
+        and type(getattr(system, "update", None)) is Kalman
+        and (is_likelihood or is_factored),
         can_block=is_plain and isinstance(verb, verbs.Filter) and is_proper,
     )
 
@@ -104,7 +107,7 @@ def _lost_by_size(
     sizes: Float[Array, " trials"],
 ) -> Float[Array, "trials 4"]:
     """Judge two series in full: the model's mean, and the largest trial. The others lie between."""
-    offset = jnp.broadcast_to(gains.steps.offset.array()[..., 0], y.shape[1:])
+    offset = jnp.broadcast_to(gains.passages.offset.array()[..., 0], y.shape[1:])
     # Indexing `y` itself would make XLA copy all of it.
     largest = as_rows(y)[sizes.argmax()].reshape(offset.shape)
     both = jax.lax.stop_gradient(jnp.stack([offset, largest]))
@@ -125,7 +128,10 @@ def run_on_path(
     method, layout = path
 
     def alone(trial: Float[Array, "N m"]) -> Outcome:
-        if method is Method.FUSED:
+        if method is Method.FUSED and system.care.factored:
+            filtered = run_filter(system, trial, observed)
+            (own, shared, more), checks = verb(filtered, estimator.model), []
+        elif method is Method.FUSED:
             value, lost, checks = fused_log_likelihood(system, trial, observed)
             own, shared, more = Result({"value": value}, {}, []).losing(Lost(*lost))
         else:

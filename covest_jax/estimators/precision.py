@@ -65,7 +65,7 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
         is_outside = ((sizes > 0) & (sizes < _SMALLEST)) | ((sizes > _LARGEST) & (sizes < np.inf))
         mean, noise = fields.get("mean", 0), estimator.model.noise
         is_white = noise.errors is None and estimator.model.colored is None
-        if is_white and not np.all(np.asarray(noise.level).any(-1)):
+        if is_white and not callable(noise.level) and not np.all(np.asarray(noise.level).any(-1)):
             variance = np.maximum(variance, 1e-4 * np.var(mean))  # Such a variance may truly be 0.
         detail = np.where(variance > 0, REPEATED_ABOVE * np.sqrt(variance), np.inf)
         largest_mean = np.minimum(detail / np.finfo(np.float32).eps, _LARGEST)
@@ -140,9 +140,12 @@ def _first_trial_agrees(
         """Indexing on the device would compile, or fail if the array is sharded."""
         return jax.tree.map(lambda own: np.asarray(own)[first], arrays)
 
-    names = ["y", "extra", "errors", *["inputs"] * record.has_own_inputs]
-    given = of_first({name: getattr(record, name) for name in names})
-    right = _wide(run, estimator, verb, dataclasses.replace(record, **given, same_gaps=True)).own
+    right = _wide(
+        run,
+        estimator,
+        verb,
+        dataclasses.replace(record.with_trials(of_first(record.of_trials())), same_gaps=True),
+    ).own
     found, allowed = of_first(outcome.own) | jax.device_get(outcome.shared), 3 * REPEATED_ABOVE
     with np.errstate(all="ignore"):
         if "mean" not in right:

@@ -16,7 +16,8 @@ from covest_jax.core.times import Timeline
 from covest_jax.kalman.forward import filter_means
 from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.rounding import Rounding
-from covest_jax.kalman.system import Care, State
+from covest_jax.kalman.step import State
+from covest_jax.kalman.system import Care
 from covest_jax.kernels.base import diffuse_names
 from covest_jax.linalg import Dense
 from covest_jax.model.model import Model
@@ -55,9 +56,13 @@ def segmented_log_likelihood(
         system = discrete_system(model, schedule, of_samples=True)
         gains, checks = kalman_gains(system, ~jnp.isnan(samples))
         filtered = filter_means(gains, samples)
-        after = State(filtered.last_mean.dense(), gains.last_covariance.dense(), jnp.asarray(False))
+        after = State(
+            filtered.last.mean[:states].dense(),
+            gains.last.covariance[:states, :states].dense(),
+            jnp.asarray(False),
+        )
         faults = Faults.of(checks + filtered.checks)
-        return after, (filtered.log_likelihood, filtered.rounding.extremes, faults)
+        return after, (filtered.log_likelihood, filtered.gains.rounding.extremes, faults)
 
     times: PyTree = length * jnp.arange(count)
     if timeline.elapsed is not None:
@@ -72,5 +77,7 @@ def segmented_log_likelihood(
     checks = parameter_checks(model) + timeline_checks(model, timeline)
     # Only the noise and the transition are read of this system, so XLA builds no more of it.
     system = discrete_system(model, schedule_of(model, timeline), of_samples=True)
-    lost = Rounding(system._replace(care=care), extremes.over_times(), len(y)).of_likelihood()
+    lost = Rounding(
+        system._replace(care=care._replace(factored=False)), extremes.over_times(), len(y)
+    ).of_likelihood()
     return values.sum(), lost.array(), Faults.of(checks).then(first)

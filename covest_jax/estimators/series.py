@@ -2,10 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from covest_jax.estimators.stages import Stages
-from covest_jax.model.record import AllTimes, as_records, lists_arrays
+from covest_jax.kalman.gaussian import Gaussian
+from covest_jax.model.given import layout_of
+from covest_jax.model.record import AllTimes, as_records, lists_arrays, lists_series
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
@@ -17,20 +21,23 @@ def over_series(verb: Method) -> Method:
     """
 
     @functools.wraps(verb)
-    def method(
-        self: Stages, y: object, t: AllTimes = None, *more: object, **keywords: object
-    ) -> object:
+    def method(self: Stages, y: Any, t: AllTimes = None, *more: object, **keywords: Any) -> object:
+        def own(given: Any, number: int) -> Any:
+            is_list = isinstance(given, list | tuple) and any(
+                isinstance(g, Gaussian) for g in given
+            )
+            if not is_list and not lists_arrays(given):
+                return given
+            if len(given) != len(y):
+                raise ValueError(f"y lists {len(y)} series, but another list has {len(given)}.")
+            return given[number]
+
+        if (inputs := keywords.get("inputs")) is not None and self._reads_inputs:
+            first, rows = (y[0], own(inputs, 0)) if lists_series(y, t) else (y, inputs)
+            self = self.bound(rows, layout_of(np.shape(getattr(first, "y", first))))
         records = as_records(self.model, y, t)
         if records is None:
             return verb(self, y, t, *more, **keywords)
-
-        def own(given: object, number: int) -> object:
-            if lists_arrays(given) and len(given) != len(records):
-                raise ValueError(
-                    f"y lists {len(records)} series, but another list has {len(given)}."
-                )
-            return given[number] if lists_arrays(given) else given
-
         results = []
         for number, record in enumerate(records):
             arguments = [own(given, number) for given in more]

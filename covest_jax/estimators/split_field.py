@@ -23,7 +23,7 @@ from covest_jax.model.dropouts import signal_power
 from covest_jax.model.model import Model
 from covest_jax.model.noise import White
 from covest_jax.model.schedule import Schedule
-from covest_jax.model.system import joint_block, system_of
+from covest_jax.model.system import joint_block, stepped_system
 
 
 @jax.custom_jvp
@@ -85,7 +85,7 @@ def _mode_system(model: Model, schedule: Schedule, strength: Values) -> System:
         power = jnp.where(jnp.all(p == 1) & ~jnp.isfinite(power), 0, power) * strength**2
     noise = noise + jnp.asarray(p * (1 - p))[..., None, None] * power
     own = sampling._replace(observation=Unrolled([[strength]]), noise=Dense(noise), mean=zero)
-    return system_of(scalar, joint, own)
+    return stepped_system(scalar, joint, own)
 
 
 def couples_modes(model: Model, missing: Flags) -> Flags:
@@ -134,9 +134,9 @@ class SplitField(Stages):
         def one_mode(strength: Values, y: Float[Array, " N"]) -> PyTree:
             own = kalman_gains(_mode_system(model, schedule, strength), observed)[0]
             filtered = filter_means(own, y[:, None])
-            last = own.last_covariance.sum(), filtered.last_mean.sum()
+            last = own.last.covariance.sum(), filtered.last.mean.sum()
             if not isinstance(verb, Estimation):
-                return filtered.log_likelihood, last, filtered.rounding.of_likelihood()
+                return filtered.log_likelihood, last, filtered.gains.rounding.of_likelihood()
             mean, covariance, lost = verb.arrays(filtered)
             return (mean[:, 0], covariance[:, 0, 0]), last, lost
 

@@ -7,9 +7,11 @@ from typing import ClassVar, Protocol, Self
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PyTree
 
+from covest_jax.core.arrays import Numbers
 from covest_jax.core.errors import Check
 from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.estimators.verbs import Result, Verb
+from covest_jax.model.given import Layout, with_row
 from covest_jax.model.model import Model
 from covest_jax.model.schedule import Schedule
 
@@ -57,8 +59,19 @@ class Stages(Parameterized):
 
     @property
     def has_square_root_form(self) -> bool:
-        """Whether it is the Kalman filter, whose gains `kalman.square_root` also gives."""
-        return self._has_steps and self.scale_free and not self._holds_samples
+        """Whether it runs `kalman.step`, whose beliefs may be `Factored`."""
+        return not self._holds_samples and (self._has_steps or not self.linear)
+
+    @property
+    def _reads_inputs(self) -> bool:
+        """Whether a function reads the inputs, so that they may have any shape."""
+        return self.model.reads_inputs
+
+    def bound(self, inputs: Numbers | None, layout: Layout) -> Self:
+        """Return the estimator whose model knows the shape of a row of these inputs."""
+        if inputs is None or not self._reads_inputs:
+            return self
+        return eqx.tree_at(lambda own: own.model, self, with_row(self.model, inputs, layout))
 
     @property
     def transform(self) -> str | None:

@@ -22,8 +22,9 @@ from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Filter, Result
 from covest_jax.kalman.diffuse import Augmented
 from covest_jax.kalman.forward import Filtered
-from covest_jax.kalman.system import State, Unknowns
-from covest_jax.linalg import Dense, take
+from covest_jax.kalman.step import State
+from covest_jax.kalman.system import Unknowns
+from covest_jax.linalg import Dense, Factor, take
 from covest_jax.model.dropouts import prior_moments
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record
@@ -164,13 +165,14 @@ class _Resume(Filter):
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
         result = super().__call__(filtered, model)
-        state, riccati = filtered.last_mean.array()[:, 0], filtered.gains.last_covariance.array()
+        size, last = self.resumed.mean.shape[0], filtered.last
+        state, riccati = last.mean.array()[:size, 0], last.covariance.matrix().array()[:size, :size]
         memory = {"state": state, "riccati": riccati}
         if filtered.gains.unknowns:
             basis, triangle, _ = Augmented.of(filtered).last_unknowns()
-            memory |= {"basis": basis.array(), "triangle": triangle.array()}
-        if filtered.last_memory:
-            memory["excess"] = filtered.last_memory.array()[:, 0]
+            memory |= {"basis": basis.array()[:size], "triangle": triangle.array()}
+        if last.memory is not None and not filtered.outputs is None:
+            memory["excess"] = last.memory
         return result._replace(own=result.own | memory)
 
 
@@ -236,8 +238,8 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     ):
         raise ValueError("The stream's state does not fit its estimator. Use Stream.of(estimator).")
     timeline = dataclasses.replace(_continued(stream, record.timeline), earlier=stream.count)
-    excess = None if stream.excess is None else Dense(stream.excess[:, None])
-    state = State(Dense(stream.state[:, None]), Dense(stream.riccati), stream.started == 0, excess)
+    spread = Factor(Dense(jnp.eye(len(stream.state))), Dense(stream.riccati))
+    state = State(Dense(stream.state[:, None]), spread, stream.started == 0, stream.excess)
     unknowns, prior = None, None
     if stream.basis is not None:
         unknowns = Unknowns(Dense(stream.basis), Dense(stream.triangle))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.batching.dispatch import needs_segments
-from covest_jax.core.arrays import Values
+from covest_jax.core.arrays import Values, float_type
 from covest_jax.core.devices import explicit_axes, over_shards
 from covest_jax.core.errors import Check, Faults
 from covest_jax.core.jit import tuned
@@ -35,6 +35,7 @@ from covest_jax.model.schedule import (
     input_checks,
     schedule_of,
     timeline_checks,
+    white_checks,
 )
 
 
@@ -51,12 +52,16 @@ def prepare(
     model, own = estimator.model, schedule_of(estimator.model, timeline, inputs)
     checks = parameter_checks(estimator) + timeline_checks(model, timeline)
     checks += verb.checks(len(timeline)) + contradiction_checks(timeline, own.sampling, y)
-    checks += error_bar_checks(model, y) + input_checks(inputs)
+    checks += error_bar_checks(model, y) + input_checks(inputs) + white_checks(model, own)
     if estimator.linear:
         checks += stationarity_checks(
             model.signal, own.steps, jnp.any(model.p != 1), "With p < 1, a linear estimator"
         )
-    if inputs is not None and model.input_count and isinstance(verb, verbs.Predict):
+    if (
+        inputs is not None
+        and any(own.input_count for own in model.linear_systems)
+        and isinstance(verb, verbs.Predict)
+    ):
         checks.append(verb.input_check(len(timeline), model.linear_systems[0].step))
     schedule = verb.schedule(own)
     if verb.estimand != "signal" or (schedule.queries and callable(model.mean)):
@@ -71,9 +76,29 @@ def prepare(
         more = more + all_time_checks(model, schedule.clock, schedule.steps)
     _check_memory(system, verb, y, same_gaps)
     if isinstance(system, System):
-        can_factor = estimator.has_square_root_form and not (system.rule or system.cross)
-        system = system._replace(care=care._replace(factored=care.factored and can_factor))
+        factored = _takes_factor(estimator, system, care.factored)
+        traits = system.traits._replace(smooths=verb.smooths)
+        system = system._replace(care=care._replace(factored=factored), traits=traits)
     return system, y, checks + more
+
+
+def _takes_factor(estimator: Stages, system: System, wanted: bool | None) -> bool:
+    """Choose between `Plain` and `Factored` beliefs.
+
+    A call that can be run again starts with the first, which is faster. One under the user's own
+    transformation cannot, so it takes the second up to this many states:
+
+    | Signal         | float32 | float64 |
+    | -------------- | ------- | ------- |
+    | Stationary     | 12      | 0       |
+    | Not stationary | 32      | 9       |
+    """
+    if system.care.factored or system.traits.appended or not estimator.has_square_root_form:
+        return bool(system.care.factored)
+    most = {np.float32: (32, 12), np.float64: (9, 0)}[float_type().type]
+    is_stationary = estimator.model.signal.stationary and estimator.model._initial is None
+    is_small = system.size <= most[is_stationary] and not getattr(estimator, "parallel", False)
+    return is_small if wanted is None else wanted
 
 
 def _check_memory(system: AnySystem, verb: Verb, y: Trials, same_gaps: bool | None) -> None:
@@ -81,7 +106,9 @@ def _check_memory(system: AnySystem, verb: Verb, y: Trials, same_gaps: bool | No
     length, channels = y.shape[-2:]
     matrices, outputs, is_kept = 0, 0, False
     if isinstance(system, System):
-        matrices = sum(np.size(leaf) for leaf in jax.tree.leaves(system))
+        matrices = sum(
+            np.size(leaf) for leaf in jax.tree.leaves(system._replace(context=None, update=None))
+        )
         outputs = system.output.shape[0]
         is_kept = isinstance(verb, verbs.Estimation)
     gains = is_kept * length * (system.size * (channels + outputs) + outputs**2)
@@ -101,7 +128,7 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         return _on_each_shard(estimator, verb, record)
     if estimator.transform:
         return _on_log_scale(estimator, verb, record)
-    if record.errors is not None or record.has_own_inputs:
+    if record.errors is not None or record.has_own_inputs or record.initial:
         return _with_own_systems(estimator, verb, record)
     y = record.y if estimator.model.sample_shape else record.y[..., None]
     y = y if record.extra is None else jnp.concatenate([y, record.extra], -1)
@@ -146,20 +173,16 @@ def _is_segmented(estimator: PyTree, verb: Verb, record: Record) -> bool:
 def _on_each_shard(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     """Run the trials of an explicitly sharded array, each on the device that holds it."""
     leading = record.y.ndim - 1 - len(estimator.model.sample_shape)
-    own_inputs = record.inputs if record.has_own_inputs else None
-    shared_inputs = None if record.has_own_inputs else record.inputs
-    each = record.y, record.extra, record.errors, own_inputs
+    each = record.of_trials()
 
     def on_device(common: tuple[Stages, Verb, Record], own: PyTree) -> Outcome:
-        given = zip(("y", "extra", "errors", "inputs"), own, strict=True)
-        arrays = {name: value for name, value in given if value is not None}
-        local = dataclasses.replace(common[2], same_gaps=record.same_gaps and None, **arrays)
+        local = dataclasses.replace(common[2].with_trials(own), same_gaps=record.same_gaps and None)
         found = run_trials(*common[:2], local)
         shape = local.y.shape[:leading]
         copies = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, shape), found.shared)
         return found._replace(own=found.own | copies, shared={})
 
-    rest = dataclasses.replace(record, y=None, extra=None, errors=None, inputs=shared_inputs)
+    rest = record.with_trials(jax.tree.map(lambda _: 0, each))
     return over_shards(on_device, (estimator, verb, rest), each, record.y, leading)
 
 
@@ -183,19 +206,21 @@ def _on_log_scale(estimator: Stages, verb: Verb, record: Record) -> Outcome:
 
 
 def _with_own_systems(estimator: Stages, verb: Verb, record: Record) -> Outcome:
-    """Run trials that have error bars or inputs of their own.
+    """Run trials that have error bars, inputs or a first state of their own.
 
     `vmap` computes once whatever does not depend on those. At p = 1, inputs leave the gains shared.
     """
     same_gaps = None if record.errors is None and record.same_gaps is not False else False
 
-    def one(y: Array, extra: Array | None, errors: Array | None, inputs: Array | None) -> Outcome:
-        own = estimator
-        if errors is not None:
-            own = eqx.tree_at(lambda e: e.model, estimator, estimator.model.with_errors(errors))
-        trial = Record(y, record.timeline, same_gaps, extra, None, inputs, record.care)
-        return run_trials(own, verb, trial)
+    def one(own: PyTree) -> Outcome:
+        trial = record.with_trials(own)
+        model = (
+            estimator.model if trial.errors is None else estimator.model.with_errors(trial.errors)
+        )
+        model = model.with_initial(trial.initial) if trial.initial else model
+        trial = dataclasses.replace(trial, same_gaps=same_gaps, errors=None, initial=None)
+        return run_trials(eqx.tree_at(lambda e: e.model, estimator, model), verb, trial)
 
     for _ in range(record.y.ndim - 1 - len(estimator.model.sample_shape)):
-        one = jax.vmap(one, (0, 0, 0, 0 if record.has_own_inputs else None))
-    return one(record.y, record.extra, record.errors, record.inputs)
+        one = jax.vmap(one)
+    return one(record.of_trials())

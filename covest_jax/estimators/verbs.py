@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,7 +27,6 @@ from covest_jax.kalman.diffuse import Augmented, Covariances, Means
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.rounding import Lost, shrinking_of
 from covest_jax.kalman.smoother import Moments
-from covest_jax.kalman.steps import KalmanStep
 from covest_jax.linalg import Dense, Matrix, take
 from covest_jax.model.estimands import Estimand
 from covest_jax.model.model import Model
@@ -58,8 +57,16 @@ class Verb(eqx.Module):
     of_samples: bool = eqx.field(static=True, default=False, kw_only=True)
     estimand: Estimand = eqx.field(static=True, default="signal", kw_only=True)
 
+    #: Whether it goes back over the forward pass.
+    smooths: ClassVar[bool] = True
+
     @abc.abstractmethod
     def __call__(self, filtered: Filtered, model: Model) -> Result: ...
+
+    @property
+    def adds_noise(self) -> bool:
+        """Whether it estimates new samples, with their white noise."""
+        return False
 
     def schedule(self, record: Schedule) -> Schedule:
         """Return the schedule to step through, given that of the record."""
@@ -76,8 +83,10 @@ class LogLikelihood(Verb):
     of_samples: bool = eqx.field(static=True, default=True, kw_only=True)
     marginal: bool = eqx.field(static=True, default=False)
 
+    smooths: ClassVar[bool] = False
+
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        own, rounding = {"value": filtered.log_likelihood}, filtered.rounding
+        own, rounding = {"value": filtered.log_likelihood}, filtered.gains.rounding
         if filtered.gains.unknowns:
             value, rank, rounding = Augmented.of(filtered).log_likelihood(self.marginal)
             own = {"value": value, "rank": rank} if self.marginal else {"value": value}
@@ -87,15 +96,19 @@ class LogLikelihood(Verb):
 class Innovations(Verb):
     of_samples: bool = eqx.field(static=True, default=True, kw_only=True)
 
+    smooths: ClassVar[bool] = False
+
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        precision = cast(KalmanStep, filtered.gains.steps).precision.array()
-        rounding = filtered.rounding
+        precision = filtered.gains.passages.precision.array()
+        rounding = filtered.gains.rounding
         if filtered.gains.unknowns:
             values, rounding = Augmented.of(filtered).innovations()
             values = values[..., None]
         else:
             values = filtered.residuals.array() * jnp.sqrt(jnp.where(precision > 0, precision, 1))
         values = jnp.where(precision > 0, values, jnp.nan)
+        if filtered.outputs and filtered.outputs.correction.details:
+            values = filtered.outputs.correction.details.scores  # A mixture has scores of its own.
         own = {"value": values.reshape(-1, *model.sample_shape)}
         return Result(own, {}, filtered.checks).losing(rounding.of_likelihood())
 
@@ -158,6 +171,8 @@ class Estimation(Verb):
 
 
 class Filter(Estimation):
+    smooths: ClassVar[bool] = False
+
     def moments(self, filtered: Filtered) -> Moments:
         return Moments(filtered.mean, filtered.gains.covariance)
 
@@ -274,6 +289,10 @@ class Predict(Estimation):
         return dataclasses.replace(self, joint=joint, order=order, count=count)
 
     @property
+    def adds_noise(self) -> bool:
+        return self.noise
+
+    @property
     def places(self) -> Int[Array, " joint"]:
         """The inverse of the permutation `order`."""
         positions = jnp.arange(len(self.order))
@@ -292,8 +311,14 @@ class Predict(Estimation):
         schedule = Schedule(self._clock(record), steps, take(record.sampling, source), queries)
         if record.given_inputs is None:
             return schedule
-        rows = jnp.maximum(self._input_rows(record.length), 0)
-        return schedule._replace(inputs=Dense(jnp.asarray(record.given_inputs)[rows, :, None]))
+        given = jnp.asarray(record.given_inputs)[..., None]
+        rows = jnp.maximum(self._input_rows(record.length), 0), self.present_rows(record)
+        earlier, present = (Dense(jnp.take(given, own, 0, mode="clip")) for own in rows)
+        return schedule._replace(inputs=earlier, present_inputs=present)
+
+    def present_rows(self, record: Schedule) -> Int[Array, " joint"]:
+        """Find the row of the inputs that holds at each time. Later rows go on at the last step."""
+        return jnp.maximum(jnp.floor(self._clock(record).numbers + 1e-3), 0).astype(int)
 
     def _input_rows(self, length: int) -> Int[Array, " joint"]:
         """Find the last time before each that has an input of its own."""

@@ -25,7 +25,6 @@ from covest_jax.fitting.data import Batch, PerTrial, Series
 from covest_jax.fitting.parameters import Coordinates, Point
 from covest_jax.kalman.system import Care
 from covest_jax.model.model import Model
-from covest_jax.model.rebasing import rebased
 from covest_jax.model.record import Record
 from covest_jax.studies.exact import exact_errors
 from covest_jax.studies.simulation import draw_trials
@@ -286,13 +285,11 @@ class Objective(eqx.Module):
         return loss - log_prior(self.priors, values) * self.loss.notable(0) if self.priors else loss
 
     def at(self, point: Point, step: int = 0) -> Evaluation:
-        may_rebase = isinstance(self.loss, Likelihood) and jax.device_count() == 1
-        shared = rebased(self.coordinates.template.model, self) if may_rebase else self
         # A likelihood is that of `Discrete` for every linear estimator.
         strict, template = isinstance(self.loss, Likelihood), self.coordinates.template
         may_factor = template.has_square_root_form or (strict and template.linear)
         for factored in (False, True)[: 1 + may_factor]:
-            found = _evaluate(shared, point, np.asarray(step), Care(factored, strict))
+            found = _evaluate(self, point, np.asarray(step), Care(factored, strict))
             value, gradient, parameters, is_valid = jax.device_get(found)
             if np.isfinite(value) or not is_valid:
                 break

@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import Values, float_type
+from covest_jax.kalman.beliefs import channel_log_densities
 from covest_jax.kalman.extremes import Extremes, Seen
-from covest_jax.kalman.forward import channel_log_densities
-from covest_jax.kalman.steps import plus
 from covest_jax.kalman.system import System
 from covest_jax.linalg import Dense, scan, varies
 
@@ -29,7 +28,7 @@ def may_apply(system: System) -> bool:
 def applies(system: System, observed: Bool[Array, " N"]) -> Bool[Array, ""]:
     """The start must be stationary, the noise not tiny, and no sample may follow a gap."""
     P, H = system.initial_variance.dense(), system.observation
-    prior, noise = (H @ plus(P @ H.T, system.cross)).sum(), system.noise.sum()
+    prior, noise = H.sandwich(P).sum(), system.noise.sum()
     change = (system.transition.sandwich(P) + system.process_noise - P).array()
     deviations = jnp.sqrt(abs(P.diagonal().array()))
     is_stationary = (abs(change) <= 1e-13 * deviations * deviations.T).all()
@@ -51,7 +50,7 @@ def log_likelihood(
         carry = after, u + both[:, 1:] * (m * seen[1]), later, m - (m * seen[1]) ** 2 / later
         return carry, (w, surprises[0])
 
-    u = plus(system.initial_variance @ system.observation.T, system.cross)
+    u = system.initial_variance @ system.observation.T
     w = (system.observation @ u + system.noise).sum()
     start = jnp.hstack([0 * u.array(), (transition @ u).array()]), u.array(), w, -1 / w
     centred = jnp.where(observed, y - system.offset.sum(), 0)

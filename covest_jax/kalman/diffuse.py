@@ -27,8 +27,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from covest_jax.core.arrays import Values, epsilon, float_type
 from covest_jax.kalman.extremes import Fit
 from covest_jax.kalman.forward import Filtered, filter_means
+from covest_jax.kalman.passages import KalmanPassage
 from covest_jax.kalman.rounding import MOST_LOST, Rounding, growth
-from covest_jax.kalman.steps import KalmanStep
 from covest_jax.kalman.system import Columns, Unknowns
 from covest_jax.linalg import Dense
 from covest_jax.linalg.matrix import contract, matmul
@@ -218,7 +218,7 @@ class Augmented(NamedTuple):
 
     @staticmethod
     def of(filtered: Filtered) -> "Augmented":
-        steps = cast(KalmanStep, filtered.gains.steps)
+        steps = filtered.gains.passages
         basis, weights = _basis_pass(filtered, steps), _weights(steps.precision.array())
         right = (weights * filtered.residuals.array())[..., 0]
         return Augmented(filtered, basis, weights * basis.residuals.array(), right)
@@ -250,7 +250,7 @@ class Augmented(NamedTuple):
         An early estimate that is in doubt says so itself. It calls for float64 where that is at
         hand, but for no refusal. A stream has no end, so all of its estimates are early.
         """
-        rounding, value = self.filtered.rounding, solution.value
+        rounding, value = self.filtered.gains.rounding, solution.value
         weakest = solution.lost(self._noise(len(self.rows)), self._equations[-1])
         early: Values = 0.0
         if on_the_way is not None:
@@ -273,15 +273,14 @@ class Augmented(NamedTuple):
         the same for any basis of one span: Francke, Koopman and de Vos (2010), "Likelihood
         functions for state space models with diffuse initial conditions".
         """
-        steps = cast(KalmanStep, self.filtered.gains.steps)
+        steps = self.filtered.gains.passages
         solution, log_determinant, seen = self.solve()
         precision = steps.precision.array()
         right = jnp.append(self.right, self._earlier.right)
         residuals = matmul(self._stacked(self.rows), solution.value) + right
         value = _log_density(precision, residuals, log_determinant)
         if marginal:
-            plain = getattr(steps, "kalman", steps)
-            free = _basis_pass(self.filtered, plain._replace(gain=plain.gain.scaled(0.0)))
+            free = _basis_pass(self.filtered, steps._replace(gain=steps.gain.scaled(0.0)))
             rows = self._stacked(free.mean.array() * (precision != 0))
             value = value + _solve(rows, jnp.zeros(len(rows)), self._noise(len(self.rows)))[1] / 2
         return value, seen.sum(), self.judged(solution)
@@ -335,7 +334,7 @@ class Augmented(NamedTuple):
 
     def last_unknowns(self) -> Unknowns:
         """Return what a stream must remember of β."""
-        return Unknowns(self.basis.last_mean, Dense(jnp.column_stack(self._run()[0])))
+        return Unknowns(self.basis.last.mean, Dense(jnp.column_stack(self._run()[0])))
 
     def with_cross_terms(
         self, covariances: Covariances, responses: Responses, index: Int[Array, ""]
@@ -377,10 +376,10 @@ class Augmented(NamedTuple):
         return mean + shift, jnp.where(infinite, jnp.inf, covariance + added), rounding
 
 
-def _basis_pass(filtered: Filtered, steps: KalmanStep) -> Filtered:
+def _basis_pass(filtered: Filtered, steps: KalmanPassage) -> Filtered:
     gains, channels = filtered.gains, steps.offset.shape[0]
     centred = gains._replace(
-        steps=steps.centred(),
+        passages=steps.centred(),
         mean=gains.form.zeros(*gains.mean.shape),
         resumed_mean=cast(Unknowns, gains.unknowns).basis,
         rounding=None,

@@ -3,23 +3,18 @@
 They are carried from step to step. Reading them off stored outputs would take as long as the loop.
 """
 
-from typing import NamedTuple
+import math
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from covest_jax.core.arrays import Tree, Values, epsilon
-from covest_jax.linalg import Form, Matrix, map_matrices
+from covest_jax.kalman.beliefs import Belief, Correction, Plain, margin, whitened
+from covest_jax.linalg import Form, Matrix, larger, map_matrices, rowwise
 
-
-def margin() -> float:
-    """The noise of a sample counts as at least this part of the terms of its signal's variance."""
-    return 4 * epsilon()
-
-
-def larger(a: Values, b: Values) -> Values:
-    """Act as `jnp.maximum` does, without its care for NaN, which would slow a small loop."""
-    return jnp.where(b > a, b, a)
+if TYPE_CHECKING:
+    from covest_jax.kalman.system import System
 
 
 def _largest(a: Tree, b: Tree) -> Tree:
@@ -36,13 +31,17 @@ def _total(each: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.sum(0), each)
 
 
-def terms_of(rows: Matrix, variances: Matrix, cross: Matrix | None) -> Matrix:
+def terms_of(rows: Matrix, variances: Matrix) -> Matrix:
     """Sum the sizes of the terms in the variance of each row times the state.
 
     That variance has a rounding error in proportion to this sum, however small it is itself.
     """
-    terms = (rows * rows) @ variances
-    return terms if cross is None else terms + (rows.map(abs) @ cross.map(abs)).diagonal()
+    return (rows * rows) @ variances
+
+
+def with_jump(swing: Matrix, jump: Matrix) -> Matrix:
+    """A factor lets a variance shrink by any amount. The mean's jump may then dwarf the mean."""
+    return swing.map(abs) + jump.map(abs).scaled(2.0)
 
 
 def reciprocal_of(variances: Matrix) -> Matrix:
@@ -90,8 +89,6 @@ class Seen(NamedTuple):
     offset: Matrix
     swing: Matrix  # This is what the state adds to the offset.
     innovation: Matrix
-    #: With several channels, this is the gain on the samples as they come.
-    gain: Matrix | None = None
 
 
 class Extremes(NamedTuple):
@@ -145,3 +142,49 @@ class Extremes(NamedTuple):
         """Join those that have one value per time."""
         sizes, (renewal, strain) = self.sizes.over_times(), _total((self.renewal, self.strain))
         return _largest_of_all(self)._replace(sizes=sizes, renewal=renewal, strain=strain)
+
+
+def watched(
+    system: "System",
+    prior: Belief,
+    posterior: Belief,
+    correction: Correction,
+    sample: Matrix,
+    so_far: Extremes,
+) -> tuple[Matrix, Extremes]:
+    """Return the terms of each output's variance in one step, and the extremes with that step."""
+    given = jax.lax.stop_gradient((prior[:2], posterior[:2], correction._replace(details=None)))
+    before, after, correction = type(prior)(*given[0]), type(prior)(*given[1]), given[2]
+    (innovation, H, noise, _), C = correction.linear, jax.lax.stop_gradient(system.output)
+    variances, noise = before.covariance.diagonal().map(abs), noise.diagonal()
+    sampled, terms = terms_of(H, variances), terms_of(C, variances)
+    # A diffuse start gives the mean further columns, which have units of their own.
+    mean, earlier, residual = (own[:, :1] for own in (after.mean, before.mean, correction.residual))
+    swing, share = C @ mean, correction.explained * correction.precision
+    if not isinstance(prior, Plain):
+        swing = with_jump(swing, C @ (mean - earlier))
+    elif H.shape[0] > 1:
+        # The margin in one channel's w is an error in what the others are told.
+        margins = sampled.map(lambda own, R: 1.0 * (margin() * own > R), noise).sum()
+        sampled = sampled.scaled(jnp.where(margins > 0, 8, 1))
+        # Channels that nearly repeat each other get large gains, which carry the rounding of w.
+        gain = whitened(correction.whitener and correction.whitener.T, (C @ correction.gain).T).T
+        terms = terms.map(larger, terms_of(gain, sampled))
+    # A sample with no noise may repeat what is known. Its w is then a margin, and says nothing.
+    gained = system.process_noise.diagonal()[: system.size - system.traits.appended].sum()
+    precision = correction.precision.map(lambda own, R: jnp.where(R + gained > 0, own, 0), noise)
+    offset = sample - innovation - H @ earlier if system.context else system.offset[:, :1]
+    # The state of a kernel that is known by its covariance alone changes its unit as H does.
+    weight = noise.map(jnp.ones_like) if system.traits.appended else rowwise(H, H.T)
+    seen = Seen(weight, sampled, precision, share, offset, H @ mean, residual)
+    return terms, so_far.then(Extremes.of(seen, terms, after.variances_of(C), system.mean, swing))
+
+
+def spoilt_if_negative(prior: Belief, posterior: Belief, correction: Correction) -> Belief:
+    """A kernel that is given by its factors may fail to be a covariance. NaN reports that."""
+    terms = terms_of(correction.linear.matrix, prior.covariance.diagonal().map(abs))
+    deficit = correction.linear.observed * (
+        correction.explained + terms.scaled(math.sqrt(epsilon()))
+    )
+    spoilt = jnp.where((deficit.array() < 0).any(), jnp.nan, 1.0)
+    return posterior._replace(covariance=posterior.covariance.matrix().scaled(spoilt).symmetric())

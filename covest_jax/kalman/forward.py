@@ -1,22 +1,57 @@
-"""The forward pass over one trial, on which every verb builds."""
+"""The forward pass over one trial, on which every verb builds.
 
-import math
-from typing import NamedTuple, cast
+`run_filter` is one loop over `step`. A linear filter may also split into its `Gains`, which trials
+with the same gaps share, and `filter_means` for each trial.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check
-from covest_jax.kalman.extremes import Extremes, Sizes, reciprocal_of
-from covest_jax.kalman.filter import step
-from covest_jax.kalman.gains import Gains, gains_of
-from covest_jax.kalman.parallel import AffineMap, products_before
+from covest_jax.kalman.beliefs import Factored, channel_log_densities
+from covest_jax.kalman.extremes import Extremes, Sizes, reciprocal_of, with_jump
+from covest_jax.kalman.parallel import entering_means
+from covest_jax.kalman.passages import KalmanPassage, Passage
 from covest_jax.kalman.rounding import Rounding
-from covest_jax.kalman.square_root import FactoredStep
-from covest_jax.kalman.steps import KalmanStep, Step
-from covest_jax.kalman.system import System, breakdown_check, sample_check
-from covest_jax.linalg import Matrix, columns, over_times, scan, take
+from covest_jax.kalman.step import State, step
+from covest_jax.kalman.system import System, Unknowns, breakdown_check, sample_check
+from covest_jax.linalg import Form, Matrix, columns, form_of, over_times, scan, take
+
+
+class Gains(NamedTuple):
+    """All of a linear filter that depends on which samples exist, but not on their values."""
+
+    passages: Any  # This is a `Passage` whose matrices have one value per time.
+    error_cross: Matrix  # G, which turns a smoother's vector into a change in the estimate.
+    covariance: Matrix  # That of the estimate's error.
+    output: Matrix
+    mean: Matrix
+    last: State  # A stream resumes from this, and from the mean that a trial ends with.
+    #: For `Factored` beliefs, this is the covariance of each ξ, where the filter's error is L ξ.
+    weights: Matrix | None = None
+    #: The mean from which a stream resumes. Otherwise the state starts at 0.
+    resumed_mean: Matrix | None = None
+    parallel: bool = False
+    #: The part of `covariance` that no sample bears on.
+    irreducible: Matrix | None = None
+    unknowns: Unknowns | None = None
+    rounding: Any = None  # This is a `Rounding`, unless the pass is not to be judged.
+
+    @staticmethod
+    def of(passages: Passage, cross: Matrix, output: Matrix, mean: Matrix, last: Matrix) -> "Gains":
+        """Gather those of a recursion in D that is not `step`, such as a continuous one."""
+        covariance = (output @ cross).symmetric()
+        return Gains(passages, cross, covariance, output, mean, State(mean, last, None))
+
+    @property
+    def form(self) -> Form:
+        return form_of(self.error_cross)
+
+    @property
+    def size(self) -> int:
+        return self.error_cross.shape[0]
 
 
 class Filtered(NamedTuple):
@@ -26,33 +61,73 @@ class Filtered(NamedTuple):
     mean: Matrix
     residuals: Matrix
     length: int
-    last_mean: Matrix
+    last: State
     checks: list[Check]
-    #: An update rule gives these two, as in `Correction`, and its last `State.memory`.
-    log_densities: Values | None = None
-    details: PyTree = None
-    last_memory: Matrix | None = None
+    #: An update that is not linear leaves the `step.Output` of each time.
+    outputs: Any = None
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
-        if self.log_densities is not None:
-            return self.log_densities.sum()
-        return log_density(cast(KalmanStep, self.gains.steps).precision, self.residuals).sum()
+        if self.outputs:
+            return self.outputs.log_density.sum()
+        return self.gains.passages.precision.map(channel_log_densities, self.residuals).sum().sum()
 
-    @property
-    def rounding(self) -> Rounding:
-        return cast(Rounding, self.gains.rounding)
-
-
-def channel_log_densities(precision: Array, innovation: Array) -> Array:
-    counted = precision != 0
-    normalizer = jnp.log(jnp.where(counted, precision, 1)) - math.log(2 * math.pi)
-    return (jnp.where(counted, normalizer, 0) - precision * innovation * innovation) / 2
+    def of(self, rows: Matrix, centre: Matrix) -> "Filtered":
+        """Read `centre + rows @ state` off the kept posteriors, in place of the output."""
+        posterior = self.outputs.posterior
+        read = {"error_cross": posterior.cross(rows), "covariance": posterior.covariance_of(rows)}
+        gains = self.gains._replace(**read, output=rows, mean=centre, rounding=None)
+        return self._replace(gains=gains, mean=centre + rows @ posterior.mean)
 
 
-def log_density(precision: Matrix, innovations: Matrix) -> Values:
-    """The Gaussian log-density of decorrelated innovations, for each time."""
-    return precision.map(channel_log_densities, innovations).sum()
+class Kept(NamedTuple):
+    """What a loop keeps of one step. XLA stores only the parts that are used later."""
+
+    passage: KalmanPassage
+    error_cross: Matrix
+    covariance: Matrix
+    weights: Matrix | None
+    terms: Matrix
+    variances: Matrix
+    mean: Matrix
+    residual: Matrix
+    output: Any
+
+
+def keeping_step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[State, Kept]:
+    (state, found), system = step(state, inputs), inputs[0]
+    posterior, correction, is_linear = found.posterior, found.correction, system.update._is_linear
+    # `filtered_of` puts the system's own matrices in the empty places, so no copy is stored.
+    own: Any = None, None, None if is_linear else correction.linear.matrix, None
+    passage = KalmanPassage(*own, correction.whitener, correction.gain, correction.precision)
+    residual = correction.residual
+    if system.leaves_trace:
+        passing, pull, added = found.back.then(posterior.trace)
+        weighs = found.back.passed(correction.pull) if is_linear else None
+        passage = passage._replace(passing=passing, pull=weighs, added=added)
+        residual = residual if is_linear else pull
+    read = posterior.cross(system.output), posterior.covariance_of(system.output)
+    weights = posterior.covariance.weights if isinstance(posterior, Factored) else None
+    sizes = found.terms, posterior.covariance.diagonal().map(abs)
+    mean, output = system.output @ posterior.mean + system.mean, None if is_linear else found
+    return state, Kept(passage, *read, weights, *sizes, mean, residual, output)
+
+
+def filtered_of(system: System, last: State, kept: Kept, length: int) -> Filtered:
+    """Gather what a loop over `keeping_step` gave."""
+    passages = kept.passage._replace(
+        transition=system.transition,
+        offset=system.offset,
+        observation=kept.passage.observation or system.observation,
+        drive=system.drive,
+    )
+    read = kept.error_cross, kept.covariance, system.output, system.mean
+    resumed = system.resumed and system.initial_state.mean
+    rounding = Rounding(system, last.extremes, length, kept.terms, kept.variances)
+    gains = Gains(passages, *read, last, kept.weights, resumed, rounding=rounding)
+    checks = [breakdown_check(last.covariance.diagonal().sum()), sample_check(last.mean.sum())]
+    gains = gains._replace(unknowns=system.unknowns)
+    return Filtered(gains, kept.mean, kept.residual, length, last, checks, kept.output)
 
 
 def zero_filled(y: Array) -> Array:
@@ -60,45 +135,52 @@ def zero_filled(y: Array) -> Array:
     return jnp.where(jnp.isnan(y), 0, y)
 
 
-def _sizes(
-    taken: Step, output: Matrix, parts: tuple[Matrix, Matrix, Matrix], variances: Matrix
-) -> Sizes:
-    """A continuous step has no innovation, so there the estimate alone is watched."""
-    (sample, residual, swing), sureness = parts, reciprocal_of(variances)
-    kalman = getattr(taken, "kalman", taken)
-    if not isinstance(kalman, KalmanStep):
-        none = sample.scaled(0.0)
-        return Sizes.of((none, none, swing), none, sureness)
-    if isinstance(taken, FactoredStep):
-        # Here a variance may shrink by any amount. The mean's jump may then dwarf the mean.
-        swing = swing.map(abs) + (output @ (kalman.gain @ residual)).map(abs).scaled(16.0)
-    return Sizes.of((sample - kalman.offset, residual, swing), kalman.precision, sureness)
+def masked_samples(
+    system: System, y: Float[Array, "N m"], observed: Bool[Array, "N m"] | None = None
+) -> tuple[Matrix, Matrix]:
+    mask = ~jnp.isnan(y) if observed is None else observed
+    return columns(zero_filled(y), system.form), columns(mask.astype(float), system.form)
+
+
+def run_filter(
+    system: System, y: Float[Array, "N m"], observed: Bool[Array, "N m"] | None = None
+) -> Filtered:
+    """With `observed`, trials under `vmap` share whatever does not depend on their values."""
+    inside, samples = system.in_form(), masked_samples(system, y, observed)
+    last, kept = scan(keeping_step, inside.initial_state, (inside, *samples))
+    filtered = filtered_of(system, last, kept, len(y))
+    if system.update._is_linear:
+        return filtered
+    # Here an infinite sample spoils the covariance too, so it is looked for first.
+    infinite = sample_check(jnp.where(jnp.isinf(y).any(), jnp.nan, 0.0))
+    broken = breakdown_check(last.covariance.diagonal().sum() + last.mean.sum())
+    return filtered._replace(checks=[infinite, broken])
 
 
 def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
     """Run a linear filter whose gains are known, and give the guard the sizes of its means."""
 
+    def sizes_at(passage: Passage, output: Matrix, variances: Matrix, *parts: Matrix) -> Sizes:
+        (sample, residual, swing), sureness = parts, reciprocal_of(variances)
+        if not isinstance(passage, KalmanPassage):  # In continuous time there is no innovation.
+            return Sizes.of((none := sample.scaled(0.0), none, swing), none, sureness)
+        swing = with_jump(swing, output @ (passage.gain @ residual)) if gains.weights else swing
+        return Sizes.of((sample - passage.offset, residual, swing), passage.precision, sureness)
+
     def advance(carry: tuple[Matrix, Sizes | None], inputs: PyTree) -> PyTree:
-        (before, sizes), (taken, output, signal_mean, variances, sample) = carry, inputs
-        mean, residual = taken.advance(before, sample)
+        (before, sizes), (passage, output, centre, variances, sample) = carry, inputs
+        mean, residual = passage.advance(before, sample)
         swing = output @ mean
-        parts = sample, residual, swing
-        sizes = sizes and sizes.then(_sizes(taken, output, parts, variances))
-        return (mean, sizes), (swing + signal_mean, residual)
+        sizes = sizes and sizes.then(sizes_at(passage, output, variances, sample, residual, swing))
+        return (mean, sizes), (swing + centre, residual)
 
     form, rounding = gains.form, gains.rounding
     start = form(gains.resumed_mean or form.zeros(gains.size, 1))
     sizes = rounding and Extremes.none(form, y.shape[1], gains.output.shape[0]).sizes
     read = gains.output, gains.mean, gains.covariance.diagonal()
-    inputs = gains.steps, *read, columns(zero_filled(y), form)
+    inputs = gains.passages, *read, columns(zero_filled(y), form)
     if gains.parallel:
-        identity, zero = form.identity(gains.size), form.zeros(gains.size, 1)
-        maps = over_times(
-            lambda now: AffineMap(now[0].backward(identity).T, now[0].advance(zero, now[-1])[0]),
-            inputs,
-        )
-        before = products_before(AffineMap.then, AffineMap(identity, zero), maps, len(y))
-        entering = form(before.transition @ start + before.shift)
+        entering = form(entering_means(gains.passages, inputs[-1], start, len(y)))
         (means, each), outputs = over_times(
             lambda now: advance((now[0], sizes), now[1]), (entering, inputs)
         )
@@ -106,28 +188,7 @@ def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
     else:
         (last, sizes), outputs = scan(advance, (start, sizes), inputs, len(y))
     if rounding:
-        extremes = rounding.extremes._replace(sizes=cast(Sizes, sizes))
+        extremes = rounding.extremes._replace(sizes=sizes)
         gains = gains._replace(rounding=rounding._replace(extremes=extremes))
-    return Filtered(gains, outputs[0], outputs[1], len(y), last, [sample_check(last.sum())])
-
-
-def filter_with_rule(system: System, y: Float[Array, "N m"]) -> Filtered:
-    """Run a nonlinear filter, whose gains follow from the samples as it goes."""
-    if system.unknowns:
-        raise ValueError(
-            "An update that depends on the samples needs a proper prior, which an unknown start "
-            "is not. Use Constant + Wiener for a level, and Periodic for a season."
-        )
-    observed = (~jnp.isnan(y)).astype(float)
-    inputs = system, columns(zero_filled(y), system.form), columns(observed, system.form)
-    last, outputs = scan(step, system.initial_state, inputs)
-    taken, residuals, densities, details, _ = outputs.correction
-    gains = gains_of(system, taken, last, outputs, len(y))
-    # Here an infinite sample spoils the covariance too, so it is looked for first.
-    checks = [
-        sample_check(jnp.where(jnp.isinf(y).any(), jnp.nan, 0.0)),
-        breakdown_check(last.covariance.sum() + last.mean.sum()),
-    ]
-    return Filtered(
-        gains, outputs.mean, residuals, len(y), last.mean, checks, densities, details, last.memory
-    )
+    state = gains.last._replace(mean=last)
+    return Filtered(gains, *outputs, len(y), state, [sample_check(last.sum())])

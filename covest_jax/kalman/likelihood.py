@@ -21,7 +21,7 @@ first gives the gradient of the least sum of squares, and the others give that o
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,13 +31,23 @@ from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check
 from covest_jax.core.unstable import SymbolicZero, any_under_vmap
 from covest_jax.kalman import chandrasekhar, diffuse
-from covest_jax.kalman.extremes import Extremes
-from covest_jax.kalman.filter import predict, step
-from covest_jax.kalman.forward import log_density, zero_filled
+from covest_jax.kalman.beliefs import Correction, Plain, channel_log_densities, whitened
+from covest_jax.kalman.forward import zero_filled
 from covest_jax.kalman.rounding import Rounding
-from covest_jax.kalman.steps import KalmanStep, plus
-from covest_jax.kalman.system import Correction, State, System, breakdown_check, sample_check
-from covest_jax.linalg import SLOW_TURNS, Dense, Matrix, columns, scan, side_by_side, varies
+from covest_jax.kalman.step import State, step
+from covest_jax.kalman.system import System, breakdown_check, sample_check
+from covest_jax.linalg import (
+    SLOW_TURNS,
+    Dense,
+    Matrix,
+    columns,
+    padded,
+    plus,
+    scan,
+    side_by_side,
+    varies,
+    where,
+)
 
 # The likelihood comes with the sums of the last covariance and mean, which show any fault, and
 # with what rounding has lost.
@@ -61,7 +71,7 @@ class _Sum(NamedTuple):
             inverse, exponent = _inverse_power_of_two(product)
             term, product = (math.log(2) * exponent - d * e * e) / 2, product * inverse
         else:
-            term = log_density(precision, innovation)
+            term = precision.map(channel_log_densities, innovation).sum()
         if self.total.dtype == jnp.float64:
             return _Sum(self.total + term, self.lost, product)
         term = term - self.lost
@@ -100,8 +110,9 @@ def _forward(
 
     def accumulate(carry: tuple[State, _Sum], inputs: PyTree) -> tuple[tuple[State, _Sum], PyTree]:
         before, so_far = carry
-        after, (_, _, correction, *_) = step(before, _step_inputs(*inputs))
-        terms = cast(KalmanStep, correction.step).precision, correction.residual
+        after, output = step(before, _step_inputs(*inputs))
+        correction = output.correction._replace(linear=None, explained=None)
+        terms = correction.precision, correction.residual
         # A small step is cheaper to repeat than to store. XLA shares this product with `predict`.
         moved = inputs[0].transition @ before.covariance
         kept = before._replace(extremes=None), None if system.form.unrolled else (moved, correction)
@@ -115,7 +126,7 @@ def _forward(
     carry = start, _Sum(zero, zero, zero + 1)
     (last, found), (stored, terms) = scan(accumulate, carry, (system, samples, mask), unroll=unroll)
     value, mixing = found.total + jnp.log(found.product) / 2, None
-    rounding = Rounding(system, cast(Extremes, last.extremes), len(jax.tree.leaves(terms)[0]))
+    rounding = Rounding(system, last.extremes, len(jax.tree.leaves(terms)[0]))
     if system.unknowns:
         value, weights, rounding = diffuse.profiled(rounding, *(term.array() for term in terms))
         mixing = system.form(Dense(weights))
@@ -131,9 +142,12 @@ def _backward_step(
 ) -> tuple[_Adjoints, tuple[System, Matrix]]:
     """Return the adjoints one step earlier, and the gradient in this step's system and sample."""
     now, sample, _ = inputs
-    moved, correction = stored or (now.transition @ before.covariance, step(before, inputs)[1][2])
-    _, _, whitener, _, gain, precision, _ = cast(KalmanStep, correction.step)
-    H = now.observation if whitener is None else whitener @ now.observation
+    moved, correction = stored or (
+        now.transition @ before.covariance,
+        step(before, inputs)[1].correction,
+    )
+    whitener, gain, precision = correction.whitener, correction.gain, correction.precision
+    H = whitened(whitener, now.observation)
     r = precision * correction.residual - gain.T @ later.vector
     spread = later.information @ gain
     S = precision.as_diagonal() + gain.T @ spread
@@ -145,8 +159,12 @@ def _backward_step(
     by_covariance = (adjoint @ adjoint.T - information).mirror()
     if whitener is not None:
         r, by_u, by_w = whitener.T @ r, by_u @ whitener, whitener.T.sandwich(by_w)
-    predicted = predict(now, before)
-    u = plus(predicted.covariance @ now.observation.T, now.cross)
+    mean = plus(now.transition @ before.mean, now.drive)
+    covariance = now.process_noise.matrix().plus_product(now.transition, moved.T).mirror()
+    if before.is_first is not None:
+        covariance = where(before.is_first, now.initial_variance.matrix(), covariance)
+    predicted = Plain(mean, covariance)
+    u = predicted.cross(now.observation)
     noise_weight = 0.5 if before.is_first is None else jnp.where(before.is_first, 0, 0.5)
 
     def linearized(varied: System, sample: Matrix) -> Values:
@@ -156,7 +174,6 @@ def _backward_step(
             r.inner(varied.offset + H @ predicted.mean - sample)
             + by_w.inner(H @ u + varied.noise)
             + by_u.inner(predicted.covariance @ H.T)
-            + (0 if varied.cross is None else by_u.inner(varied.cross))
             + adjoint.inner(plus(varied.transition @ before.mean, varied.drive))
             + by_covariance.inner(varied.transition @ moved.T)
             + noise_weight * varied.process_noise.inner(by_covariance)
@@ -244,7 +261,7 @@ def fused_log_likelihood(
         count = system.unknowns.basis.shape[1]
 
         def widened(column: Matrix) -> Matrix:
-            return side_by_side([column, system.form.zeros(column.shape[0], count)])
+            return padded(column, column.shape[0], 1 + count)
 
         samples, drive = widened(samples.map(zero_filled)), system.drive and widened(system.drive)
         system = system._replace(offset=widened(system.offset), drive=drive)

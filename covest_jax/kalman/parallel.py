@@ -6,17 +6,16 @@ that can do that work at once.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Tree
-from covest_jax.kalman.filter import step
-from covest_jax.kalman.steps import KalmanStep
+from covest_jax.kalman.passages import Passage
 from covest_jax.kalman.system import System
-from covest_jax.linalg import Dense, Matrix, map_matrices, over_times
+from covest_jax.linalg import Dense, Matrix, form_of, map_matrices, over_times
 
 
 def products_before(
@@ -53,6 +52,18 @@ class AffineMap(NamedTuple):
         )
 
 
+def entering_means(passages: Passage, samples: Matrix, start: Matrix, length: int) -> Matrix:
+    """Find the state's mean before each step."""
+    form, size = form_of(start), start.shape[0]
+    identity, zero = form.identity(size), form.zeros(size, 1)
+    maps = over_times(
+        lambda now: AffineMap(now[0].backward(identity).T, now[0].advance(zero, now[1])[0]),
+        (passages, samples),
+    )
+    before = products_before(AffineMap.then, AffineMap(identity, zero), maps, length)
+    return before.transition @ start + before.shift
+
+
 class CovarianceMap(NamedTuple):
     """Over a run of steps, D becomes covariance + A (I + D J)⁻¹ D Aᵀ."""
 
@@ -80,7 +91,7 @@ def disagreement(entering: Matrix, leaving: Matrix) -> Float[Array, ""]:
 
 
 def entering_covariances(
-    inputs: tuple[System, Matrix, Matrix], length: int
+    step: Callable[..., Any], inputs: tuple[System, Matrix, Matrix], length: int
 ) -> tuple[Matrix, Bool[Array, "N m 1"]]:
     """Find D before each step, by chaining the steps' updates of D = 0.
 
@@ -90,9 +101,10 @@ def entering_covariances(
     identity, zero = Dense(jnp.eye(system.size)), Dense(jnp.zeros((system.size, system.size)))
 
     def element(now: tuple[Array, tuple[System, Matrix, Matrix]]) -> tuple[CovarianceMap, Matrix]:
-        state, output = step(system.initial_state._replace(is_first=now[0]), now[1])
-        taken = cast(KalmanStep, output.correction.step)
-        moved, information = taken.backward(identity).T, taken.information_matrix()
+        state, kept = step(system.initial_state._replace(is_first=now[0]), now[1])
+        own = now[1][0]
+        taken = kept.passage._replace(transition=own.transition, observation=own.observation)
+        moved, information = taken.backward(identity).T, taken.spread()
         return CovarianceMap(moved, state.covariance, information), taken.precision
 
     elements, precision = over_times(element, (jnp.arange(length) == 0, inputs))

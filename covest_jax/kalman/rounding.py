@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
-from covest_jax.kalman.extremes import Extremes, Fit, margin
+from covest_jax.kalman.beliefs import margin
+from covest_jax.kalman.extremes import Extremes, Fit
+from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System
 from covest_jax.linalg import Matrix, rowwise, take, whiten
 
@@ -68,8 +70,6 @@ class Rounding(NamedTuple):
     variances: Matrix | None = None
     #: A parallel scan loses digits in its own way, and measures this relative error in D.
     measured: Values = 0.0
-    #: With a factor, this is the precision that three samples in four reach.
-    usual_precision: Matrix | None = None
 
     @property
     def memory(self) -> Values:
@@ -91,8 +91,10 @@ class Rounding(NamedTuple):
 
     def _by_shrinking(self, factor: Values) -> Values:
         """Find the error of a variance that shrank by this factor. A root loses half as much."""
+        if self.system.care.factored:
+            return epsilon() / 2 * jnp.sqrt(factor)
         roundings = 2 if self.system.form.unrolled else 4  # A larger state has longer sums.
-        return roundings * epsilon() * (jnp.sqrt(factor) if self.system.care.factored else factor)
+        return roundings * epsilon() * factor
 
     @property
     def _in_gains(self) -> Values:
@@ -134,8 +136,8 @@ class Rounding(NamedTuple):
         noise = jax.lax.stop_gradient(self.system.noise)
         lacks = noise.diagonal().array() == 0
         if self.system.care.factored:
-            H, scaled = self.system.observation, noise.diagonal() * self.extremes.precision
-            lacks |= scaled.array() < epsilon() ** 0.75 * rowwise(H, H.T).array()
+            scaled = (noise.diagonal() * self.extremes.precision).array()
+            lacks |= scaled < epsilon() ** 0.75 * self._weight
         found = lacks.any() if noise.shape[0] == 1 else lacks.any() | ~has_full_rank(take(noise, 0))
         colored = self.system.has_colored_noise
         return found if colored is None or self.system.care.factored else found & ~colored
@@ -143,9 +145,14 @@ class Rounding(NamedTuple):
     @property
     def _takes_margin(self) -> Bool[Array, ""]:
         """Whether the white noise may be below the margin in w, which then adds to a variance."""
-        H, noise = jax.lax.stop_gradient((self.system.observation, self.system.noise))
-        terms = _most(self.extremes.terms) * rowwise(H, H.T).array().max()
-        return noise.diagonal().array().min() < margin() * terms
+        terms = _most(self.extremes.terms) * jnp.max(self._weight)
+        return self.system.noise.diagonal().array().min() < margin() * terms
+
+    @property
+    def _weight(self) -> Values:
+        """The sum of the squares in each row of H. That of a function is not known here."""
+        H = jax.lax.stop_gradient(self.system.observation)
+        return 0.0 if self.system.traits.has_function else rowwise(H, H.T).array()
 
     def _in_samples(self) -> Values:
         """Find the rounding of a predicted sample, in deviations of its innovation."""
@@ -168,24 +175,25 @@ class Rounding(NamedTuple):
         means = self._in_samples() / (1 + jnp.sqrt(square) / 20)
         if system.care.strict:
             # A fit takes differences of the likelihood. It must also end where the smoother works.
-            can_factor = not (system.care.factored or system.rule or system.cross)
+            can_factor = not (system.care.factored or system.traits.appended)
             variances *= MOST_LOST / FACTORED_ABOVE if can_factor else 1
             means *= 30 * jnp.sqrt(self.memory)
         return Lost(self._leaves_range, variances, jnp.maximum(fit.weakest, fit.early), means)
 
     def of_estimates(self, shrinking: Values | None = None) -> Lost:
         """Judge estimates whose variances are that far below their terms, or else the filter's."""
-        extremes, factored, rule = self.extremes, self.system.care.factored, self.system.rule
+        extremes, factored, rule = (
+            self.extremes,
+            self.system.care.factored,
+            type(self.system.update) is not Kalman,
+        )
         fit = extremes.fit or Fit()
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
         own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
         own *= 2 if rule else 1  # A rule's update has further products.
         if self.system.has_colored_noise is not None and not factored:
             own *= jnp.where(self._takes_margin, 3, 1)
-        without_noise = in_gains
-        if self.usual_precision:  # Samples with no noise may nearly repeat, and do no harm.
-            without_noise = self._by_shrinking(_most(extremes.terms * self.usual_precision))
-        variances = jnp.where(lacks_noise, without_noise, jnp.maximum(own, in_gains / 4))
+        variances = jnp.where(lacks_noise, in_gains, jnp.maximum(own, in_gains / 4))
         # The model's own mean passes through no step, so its rounding does not grow.
         level = jnp.sqrt(_most(extremes.sizes.level)) * repeated + jnp.sqrt(_most(extremes.centre))
         level = jnp.where(lacks_noise, 0, level) + fit.terms * jnp.sqrt(self.memory)

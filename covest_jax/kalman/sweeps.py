@@ -1,6 +1,6 @@
 """A smoother that weighs each sample by all the others, in several sweeps over the record.
 
-A sweep puts a Gaussian `Surrogate` in the place of each sample, and runs the linear smoother on
+A sweep puts a Gaussian `_Surrogate` in the place of each sample, and runs the linear smoother on
 those. Leaving one surrogate out gives a belief from the other samples, under which the hypotheses
 about that sample are weighed and its next surrogate is made.
 
@@ -12,32 +12,24 @@ noise, so no sweep can diverge, and the doubt is added to the variances at the e
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from covest_jax.core.arrays import float_type
-from covest_jax.kalman.forward import Filtered, filter_means
-from covest_jax.kalman.gains import Gains, kalman_gains
-from covest_jax.kalman.gaussian_sum import MixtureUpdate
-from covest_jax.kalman.hypotheses import Belief, Surrogate, Verdicts, Weights
+from covest_jax.core.arrays import epsilon, float_type
+from covest_jax.kalman.beliefs import Plain, expected, mean_and_spread, whitened
+from covest_jax.kalman.forward import Filtered, run_filter
+from covest_jax.kalman.hypotheses import Weights, groups
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.smoother import smooth
-from covest_jax.kalman.steps import KalmanStep
 from covest_jax.kalman.system import System
-from covest_jax.kalman.two_sided import later_evidence, masked_samples, weights_given_all
-from covest_jax.linalg import (
-    Matrix,
-    map_matrices,
-    over_times,
-    scan,
-    selection,
-    side_by_side,
-    whiten,
-)
+from covest_jax.kalman.two_sided import Seen, beliefs_about, left_out, weights_given_all
+from covest_jax.kalman.updates import Iterated
+from covest_jax.linalg import Matrix, form_of, map_matrices, over_times, whiten
 
 # The first sweeps widen the beliefs by these factors. Outliers still distort them then, and a
 # narrow belief would reject the good samples beside an outlier for good.
@@ -48,111 +40,91 @@ _WIDENINGS = np.array([16.0, 8.0, 2.0, 1.0, 1.0, 1.0, 1.0])
 _MOVES = np.array([1.0, 1.0, 1.0, 0.6, 0.6, 0.6, 0.0])
 
 
+def _least_noise() -> float:
+    """A surrogate with less noise than this part of its belief would drown the other samples."""
+    return 2500 * epsilon()
+
+
+class _Surrogate(NamedTuple):
+    """A Gaussian sample of z that stands in for a real one, whichever hypothesis holds."""
+
+    observation: Matrix
+    noise: Matrix
+    sample: Matrix
+    doubt: Matrix  # This is the covariance of `sample` over the hypotheses.
+
+
+def _surrogate(seen: Seen, belief: Plain, weights: Weights) -> _Surrogate:
+    """Make the sample whose evidence to this belief is the mean of that of the hypotheses.
+
+    It is the mean over the hypotheses of F y, where F turns an innovation into a gradient.
+    The part of F H z that varies with the hypothesis counts as more noise. That noise is a sum
+    of squares, so rounding cannot make it negative, however wide the belief is.
+    """
+    form, margin = form_of(belief.covariance), 4 * belief.mean.shape[0] * epsilon()
+    found, chances = seen.verdicts(belief).corrections, groups(weights)
+    rows = [whitened(own.whitener, own.linear.matrix) for own in found]
+    weighted = [(own.precision * H).T for own, H in zip(found, rows, strict=True)]
+    # Any mixing of the rows gives the same evidence. This one keeps them apart and near 1.
+    curvatures = [F @ H for F, H in zip(weighted, rows, strict=True)]
+    ridge = expected(list(map(jnp.ones_like, chances)), curvatures).diagonal().scaled(margin)
+    ridged = expected(chances, curvatures).symmetric() + ridge.as_diagonal()
+    whitener, sizes = whiten(jax.lax.stop_gradient(ridged))
+    mixing = form(sizes.as_diagonal() if whitener is None else sizes * whitener)
+    maps = [mixing @ own for own in weighted]
+
+    each = [F @ H for F, H in zip(maps, rows, strict=True)]
+    observation = expected(chances, each)
+    noises = [
+        (F if own.whitener is None else F @ own.whitener).sandwich(own.linear.noise)
+        + (H - observation).sandwich(belief.covariance)
+        for F, own, H in zip(maps, found, each, strict=True)
+    ]
+    noise = expected(chances, noises)
+    # A row that repeats another, or that says nothing, must not pass for a perfect sample.
+    rounding = noise.diagonal().scaled(margin) + belief.covariance.diagonal().scaled(epsilon())
+    if whitener is not None:
+        # Where the ridge makes up a pivot, the row is rounding alone, and noise must drown it.
+        share = form(sizes * ((whitener * whitener) @ ridge))
+        rounding = rounding + share * share * form(sizes)
+    noise = noise + jax.lax.stop_gradient(rounding.map(abs)).as_diagonal()
+    innovations = [F @ own.residual for F, own in zip(maps, found, strict=True)]
+    innovation, doubt = mean_and_spread(chances, innovations)
+    return _Surrogate(observation, noise.symmetric(), observation @ belief.mean + innovation, doubt)
+
+
 class _Progress(NamedTuple):
     """What one sweep hands to the next."""
 
-    surrogates: Surrogate
-    moved: Weights  # The surrogates were made with these.
+    surrogates: _Surrogate
+    beliefs: Plain  # The surrogates were made with these two.
+    moved: Weights
     weights: Weights  # These follow from the latest beliefs alone.
 
 
-def with_z_as_output(system: System) -> System:
-    """Make the system estimate z, which is a sample's signal part stacked on its colored noise."""
-    pick = system.form(selection(system.offset.shape[0], system.observation.shape[0], 0))
-    return system._replace(
-        output=system.observation,
-        output_cross=system.cross,
-        mean=pick.T @ system.offset,
-        has_colored_noise=None,
-    )
-
-
-def _forward(system: System, surrogates: Surrogate) -> Filtered:
-    """Run the linear filter on the surrogates."""
+def _forward(system: System, rows: Matrix, surrogates: _Surrogate) -> Filtered:
+    """Run the Kalman filter on the surrogates."""
     mixing, noise, sample, _ = map_matrices(system.form, surrogates)
     linear = system._replace(
-        observation=mixing @ system.observation,
-        cross=system.cross and system.cross @ mixing.T,
+        observation=mixing @ rows,
         noise=noise.mirror(),
         offset=system.form.zeros(*sample.shape),
-        rule=None,
+        update=Iterated(),
+        colored=None,
+        context=None,
+        traits=system.traits._replace(has_function=False),
     )
-    y = sample.array()[..., 0]
-    gains, checks = kalman_gains(linear, jnp.ones(y.shape, bool))
-    filtered = filter_means(gains, y)
-    return filtered._replace(checks=filtered.checks + checks)
+    return run_filter(linear, sample.array()[..., 0])
 
 
-def _left_out(system: System, surrogates: Surrogate) -> Belief:
-    """Find the belief about z at each time from all the surrogates but its own.
-
-    With the gain K and the precision d, leaving a surrogate out undoes the smoothed residual
-    r = d e - Kᵀλ, whose covariance is d + KᵀΛK. That adds to the smoother's covariance, where
-    starting from a vague prediction would subtract nearly all of it.
-    """
-    form, size = system.form, system.observation.shape[0]
-    filtered = _forward(with_z_as_output(system)._replace(mean=form.zeros(size, 1)), surrogates)
-    gains, steps = filtered.gains, cast(KalmanStep, filtered.gains.steps)
-    later = later_evidence(filtered, side_by_side([gains.error_cross, form(steps.gain)]), smooth)
-    of_z, of_gain = (form(selection(size, 2 * size, first)) for first in (0, size))
-
-    def leave_out(inputs: PyTree) -> Belief:
-        mean, covariance, gain, precision, innovation, (gradient, curvature) = inputs
-        residual = precision * innovation - of_gain @ gradient
-        link = gain - of_z @ curvature @ of_gain.T
-        whitener, scales = whiten(precision.as_diagonal() + of_gain.sandwich(curvature))
-        if whitener is not None:
-            link, residual = link @ whitener.T, whitener @ residual
-        mean = mean + of_z @ gradient - link @ (scales * residual)
-        covariance = covariance - of_z.sandwich(curvature) + link @ (scales * link.T)
-        return Belief(form(mean), form(covariance).symmetric())
-
-    own = gains.output @ steps.gain, steps.precision, filtered.residuals
-    return over_times(leave_out, (filtered.mean, gains.covariance, *own, later))
-
-
-def _doubt(gains: Gains, doubts: Matrix) -> Matrix:
-    """Find the covariance that doubt about the surrogates' samples gives the smoother's mean.
-
-    Let the samples up to a time give the filter's state the covariance X, and the later ones give
-    the adjoint λ the covariance Y. The answer is Z X Zᵀ + GᵀY G, where Z = C - GᵀΛ.
-    """
-    form, steps = gains.form, cast(KalmanStep, gains.steps)
-    doubts = form(doubts).mirror()
-    doubts = doubts if steps.whitener is None else steps.whitener.sandwich(doubts)
-    nothing = form.zeros(gains.size, gains.size).symmetric()
-
-    def forwards(X: Matrix, inputs: tuple[KalmanStep, Matrix]) -> tuple[Matrix, Matrix]:
-        step, doubt = inputs
-        carried = step.backward(form.identity(gains.size)).T.sandwich(X)
-        X = (carried + step.gain.sandwich(doubt)).symmetric()
-        return X, X
-
-    def backwards(later: tuple[Matrix, Matrix], inputs: PyTree) -> PyTree:
-        (information, Y), (step, doubt, X, output, cross) = later, inputs
-        found = (output - cross.T @ information).sandwich(X) + cross.T.sandwich(Y)
-        # A sample reaches the adjoint itself, and also through the state that it moves.
-        reach = step.backward((information @ step.gain).scaled(-1), form.identity(doubt.shape[0]))
-        information, Y = (step.backward(step.backward(own).T) for own in later)
-        earlier = information + step.information_matrix(), Y + reach.sandwich(doubt)
-        return tuple(own.symmetric() for own in earlier), found.symmetric()
-
-    inputs = steps, doubts, scan(forwards, nothing, (steps, doubts))[1]
-    read = gains.output, gains.error_cross
-    return scan(backwards, (nothing, nothing), (*inputs, *read), reverse=True)[1]
-
-
-def _with_outliers_as_noise(system: System) -> System:
+def _with_outliers_as_noise(seen: Seen) -> Seen:
     """Give every hypothesis the noise that a linear estimator allows for."""
-    rule = cast(MixtureUpdate, system.rule)
-    if rule.hypotheses.outliers is None:
-        return system
-    chance, variance = rule.hypotheses.outliers
-    hypotheses = dataclasses.replace(rule.hypotheses, outliers=(chance, variance.scaled(0)))
-    return system._replace(
-        noise=system.noise + system.form(variance).scaled(chance),
-        rule=dataclasses.replace(rule, hypotheses=hypotheses),
-    )
+    if seen.hypotheses.outliers is None:
+        return seen
+    chance, variance = seen.hypotheses.outliers
+    hypotheses = dataclasses.replace(seen.hypotheses, outliers=(chance, variance.scaled(0)))
+    noise = seen.noise + form_of(seen.noise)(variance).scaled(chance)
+    return seen._replace(hypotheses=hypotheses, noise=noise)
 
 
 def _with_real_samples(swept: Rounding, filtered: Rounding) -> Rounding:
@@ -163,38 +135,48 @@ def _with_real_samples(swept: Rounding, filtered: Rounding) -> Rounding:
     return swept._replace(system=filtered.system, extremes=extremes)
 
 
-def refined(system: System, y: Float[Array, "N m"], filtered: Filtered) -> tuple[Filtered, Weights]:
-    """Return a forward pass that weighs each sample by all the others, and those weights."""
-    hypotheses, samples = cast(MixtureUpdate, system.rule).hypotheses, masked_samples(system, y)
+def refined(
+    system: System, seen: Seen, filtered: Filtered, read: Callable[[Filtered], PyTree]
+) -> tuple[PyTree, Weights]:
+    """Weigh each sample by all the others. Return those weights, and what `read` then gives.
 
-    def verdicts(now: System, belief: Belief, own: tuple[Matrix, Matrix]) -> Verdicts:
-        return cast(MixtureUpdate, now.rule).hypotheses.verdicts(now, belief, *own)
+    `read` takes a forward pass, and gives a mean, its covariance and what rounding has lost.
+    """
+    hypotheses, form = seen.hypotheses, system.form
 
-    def replaced(system: System, beliefs: Belief, weights: Weights) -> Surrogate:
-        def surrogate(inputs: PyTree) -> Surrogate:
-            now, belief, own, weights = inputs
-            return verdicts(now, belief, own).surrogate(belief, weights)
-
-        return over_times(surrogate, (system, beliefs, samples, weights))
+    def replaced(seen: Seen, beliefs: Plain, weights: Weights) -> _Surrogate:
+        return over_times(lambda now: _surrogate(*now), (seen, beliefs, weights))
 
     @jax.checkpoint
     def sweep(before: _Progress, settings: Float[Array, " 2"]) -> tuple[_Progress, None]:
-        (mean, covariance), (widening, move) = _left_out(system, before.surrogates), settings
-        beliefs = Belief(mean, covariance.scaled(widening))
-        densities = over_times(lambda now: verdicts(*now).log_densities, (system, beliefs, samples))
+        (widening, move), surrogates = settings, before.surrogates
+        floor = surrogates.observation.sandwich(before.beliefs.covariance).scaled(_least_noise())
+        surrogates = surrogates._replace(noise=surrogates.noise + floor)
+        others = left_out(_forward(system, seen.rows, surrogates), seen.rows, smooth, slice(None))
+        beliefs = Plain(others.mean, others.covariance.scaled(widening))
+        densities = over_times(lambda now: now[0].verdicts(now[1]).log_densities, (seen, beliefs))
         weights = weights_given_all(hypotheses, densities)
         moved = weights.scaled(move) + hypotheses.form(before.moved).scaled(1 - move)
-        after = _Progress(replaced(system, beliefs, moved), moved, weights)
+        after = _Progress(replaced(seen, beliefs, moved), others, moved, weights)
         return map_matrices(Matrix.dense, after), None
 
     # The filter trusts its first samples, outliers included, so only its dropouts are kept.
-    weights = filtered.details.weights
-    surrogates = replaced(_with_outliers_as_noise(system), filtered.details.belief, weights)
-    start = map_matrices(Matrix.dense, _Progress(surrogates, weights, weights))
+    weights = filtered.outputs.correction.details.weights
+    beliefs = beliefs_about(seen.rows, filtered.outputs.prior)
+    surrogates = replaced(_with_outliers_as_noise(seen), beliefs, weights)
+    unsure = Plain(beliefs.mean, beliefs_about(seen.rows, filtered.outputs.posterior).covariance)
+    start = map_matrices(Matrix.dense, _Progress(surrogates, unsure, weights, weights))
     settings = jnp.asarray(np.stack([_WIDENINGS, _MOVES], 1), float_type())
-    surrogates, _, weights = jax.lax.scan(sweep, start, settings)[0]
-    last = _forward(system, surrogates)
-    rounding = _with_real_samples(last.rounding, filtered.rounding)
-    gains = last.gains._replace(irreducible=_doubt(last.gains, surrogates.doubt), rounding=rounding)
-    last = last._replace(gains=gains, checks=filtered.checks + last.checks)
-    return last, hypotheses.form(weights)
+    surrogates, _, _, weights = jax.lax.scan(sweep, start, settings)[0]
+
+    def smoothed(noise: Matrix) -> tuple[Array, PyTree]:
+        last = _forward(system, seen.rows, surrogates._replace(noise=form(noise)))
+        rounding = _with_real_samples(last.gains.rounding, filtered.gains.rounding)
+        mean, covariance, lost = read(last._replace(gains=last.gains._replace(rounding=rounding)))
+        return covariance, (mean, lost)
+
+    # Doubt about a sample spreads the smoother's mean as further noise in that sample would.
+    covariance, doubt, (mean, lost) = jax.jvp(
+        smoothed, (surrogates.noise,), (surrogates.doubt,), has_aux=True
+    )
+    return (mean, covariance + doubt, lost), hypotheses.form(weights)

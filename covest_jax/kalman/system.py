@@ -1,28 +1,18 @@
 """The data that the recursions take, and the checks on what they return."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check, Status
-from covest_jax.kalman.extremes import Extremes, Seen
-from covest_jax.kalman.steps import Step
-from covest_jax.linalg import Form, Matrix, form_of
-
-
-class State(NamedTuple):
-    """What a filter carries from one time to the next."""
-
-    mean: Matrix  # x
-    covariance: Matrix  # D
-    #: Whether the next prediction is the first, which gives the prior and ignores D.
-    is_first: Bool[Array, ""] | None
-    #: What an update rule carries besides.
-    memory: Matrix | None = None
-    extremes: Extremes | None = None
+from covest_jax.kalman.beliefs import Spread, belief_of
+from covest_jax.kalman.extremes import Extremes
+from covest_jax.kalman.gaussian import Gaussian
+from covest_jax.kalman.step import Kalman, State, Update
+from covest_jax.linalg import Factor, Fixed, Form, Matrix, form_of, over_times, padded, take, varies
 
 
 class Columns(NamedTuple):
@@ -46,31 +36,37 @@ class Unknowns(NamedTuple):
 class Care(NamedTuple):
     """How a call meets rounding."""
 
-    #: Whether the gains come from a factor of the covariance, as in `square_root.py`.
-    factored: bool = False
+    #: Whether beliefs are `Factored`. With `None`, `precision.takes_factor` decides.
+    factored: bool | None = False
     #: Whether a likelihood must keep the further digits that a fit needs.
     strict: bool = False
     #: Whether the samples are logarithms, which are rounded as 1 is, however near 0 they lie.
     logged: bool = False
 
 
-class Correction(NamedTuple):
-    """What an update leaves for the smoothers and the likelihood."""
+@jax.tree_util.register_static
+class Traits(NamedTuple):
+    """What is known of a system when it is traced."""
 
-    step: Step
-    residual: Matrix
-    #: An update rule also gives the sample's log-density, and whatever else it found.
-    log_density: Values | None = None
-    details: PyTree = None
-    seen: Seen | None = None  # The guard reads this.
+    #: Whether a smoother may follow the filter.
+    smooths: bool = True
+    #: Whether the sample is a function of `offset + observation @ state`, and not that itself.
+    has_function: bool = False
+    #: How many last states `model.system.with_outputs_as_states` has added. If it has added any,
+    #: the covariances are indefinite, and have no factor.
+    appended: int = 0
 
 
-class UpdateRule(Protocol):
-    """A pytree that takes the place of `update` in a nonlinear or an H-infinity estimator."""
+class Context(NamedTuple):
+    """What an update may read besides the matrices."""
 
-    def __call__(
-        self, system: "System", state: State, sample: Matrix, observed: Matrix
-    ) -> tuple[State, Correction]: ...
+    model: Fixed
+    time: Values
+    duration: Values
+    is_first: Values
+    is_sample: Values  # It is false at the times that `predict` adds.
+    inputs: Matrix | None
+    earlier_inputs: Matrix | None
 
 
 class System(NamedTuple):
@@ -80,22 +76,24 @@ class System(NamedTuple):
     """
 
     transition: Matrix  # Φ
-    process_noise: Matrix  # Q
-    initial_variance: Matrix  # P at the first time
+    process_noise: Spread  # Q
+    initial_variance: Spread  # P at the first time
     observation: Matrix  # H
-    cross: Matrix | None  # M, for y
     noise: Matrix  # R
     offset: Matrix
     output: Matrix  # C
-    output_cross: Matrix | None  # M, for x
     mean: Matrix
-    #: The state in which a stream left off.
-    resumed: State | None = None
-    rule: UpdateRule | None = None
-    unknowns: Unknowns | None = None
+    update: Update = Kalman()
     #: What each step adds to the state's mean: B u, or at the first time the initial mean.
     drive: Matrix | None = None
+    #: The state in which a stream left off.
+    resumed: State | None = None
+    unknowns: Unknowns | None = None
+    #: For an update that is not linear, H gives the signal alone, and this the colored noise.
+    colored: Matrix | None = None
+    context: Any = None  # Such an update also has a `Context`.
     care: Care = Care()
+    traits: Traits = Traits()
     #: Whether colored noise keeps every channel from showing the output exactly.
     has_colored_noise: Bool[Array, ""] | None = None
 
@@ -108,12 +106,34 @@ class System(NamedTuple):
         return self.transition.shape[0]
 
     @property
+    def leaves_trace(self) -> bool:
+        """A smoother goes back over the plain Kalman update by its gain, which is cheaper."""
+        return self.traits.smooths and bool(self.care.factored or type(self.update) is not Kalman)
+
+    def in_form(self) -> "System":
+        """Factor the covariances before the loop, if its beliefs are to be `Factored`."""
+        if not self.care.factored:
+            return self
+        Q, first = self.process_noise, Factor.of(self.initial_variance)
+        each = over_times(Factor.of, Q) if any(varies(Q)) else Factor.of(Q)
+        return self._replace(process_noise=each, initial_variance=first)
+
+    @property
     def initial_state(self) -> State:
-        form, size = self.form, self.size
-        fresh = State(form.zeros(size, 1), form.zeros(size, size), jnp.asarray(True))
-        mean, covariance, is_first, memory, _ = self.resumed or fresh
-        nothing = Extremes.none(form, self.noise.shape[0], self.output.shape[0])
-        return State(form(mean), form(covariance).symmetric(), is_first, memory, nothing)
+        form, size, first = self.form, self.size, self.initial_variance
+        mean, spread, is_first, memory, _ = self.resumed or State(None, None, jnp.asarray(True))
+        mean, nothing = form(padded(mean, size, 1)) if mean else form.zeros(size, 1), (size, size)
+        if isinstance(first, Factor):
+            spread = Factor(*map(form, spread)).refactored() if spread else first
+        else:
+            spread = form(padded(spread.matrix(), *nothing)) if spread else form.zeros(*nothing)
+            spread = spread.symmetric()
+        start = take(self.drive, 0) or form.zeros(size, 1)
+        fresh = self.update.init(Gaussian._of(belief_of(start, first), None))
+        if memory is not None:
+            fresh = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), fresh, memory)
+        extremes = Extremes.none(form, self.noise.shape[0], self.output.shape[0])
+        return State(mean, spread, is_first, fresh, extremes)
 
 
 def breakdown_check(last_covariance: Values) -> Check:

@@ -1,42 +1,33 @@
 """Weighing the hypotheses about a sample by the samples on both sides of it.
 
-A smoother sums up the later samples as evidence about z. Joined to the filter's prediction, that
-gives a belief from every sample but this one, under which the hypotheses are weighed again.
-`sweeps.py` goes on to smooth with the new weights, and to repeat.
+A sample depends on the state through z, which is its signal part stacked on its colored noise.
+What a smoother adds to the filter's belief about z is the evidence of the later samples. Joined to
+the prior, it gives a belief from every sample but this one, under which the hypotheses are weighed
+again. `sweeps.py` goes on to smooth with the new weights, and to repeat.
 """
 
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Indices, epsilon, float_type
-from covest_jax.kalman.forward import Filtered, zero_filled
-from covest_jax.kalman.gains import Gains
-from covest_jax.kalman.gaussian_sum import (
-    EvidenceStep,
-    MixtureUpdate,
-)
-from covest_jax.kalman.hypotheses import (
-    Belief,
-    Evidence,
-    Hypotheses,
-    Presence,
-    Weights,
-    posterior,
-)
+from covest_jax.kalman.beliefs import Linearized, Plain, whitened
+from covest_jax.kalman.forward import Filtered, Gains
+from covest_jax.kalman.hypotheses import Hypotheses, Presence, Verdicts, Weights, posterior
+from covest_jax.kalman.passages import AffinePassage
 from covest_jax.kalman.smoother import Moments, smooth
-from covest_jax.kalman.steps import AffineStep
-from covest_jax.kalman.system import System
 from covest_jax.linalg import (
     Dense,
     Matrix,
-    columns,
+    form_of,
+    inverse,
     over_times,
     scan,
+    selection,
     take,
     where,
     whiten,
@@ -45,45 +36,58 @@ from covest_jax.linalg import (
 Smoother = Callable[[Filtered], Moments]
 
 
-def later_evidence(filtered: Filtered, link: Matrix, smoother: Smoother) -> Evidence:
-    """Find uᵀλ and uᵀΛu, by smoothing an estimate of 0 whose error is linked to the state by u."""
-    form = filtered.gains.form
-    gains = filtered.gains._replace(
-        error_cross=link, output=form.zeros(*link.T.shape), rounding=None
-    )
-    blank = filtered._replace(gains=gains, mean=form.zeros(link.shape[1], 1))
-    gradient, lost, _ = smoother(blank)
-    return Evidence(gradient, lost.scaled(-1))
+class Seen(NamedTuple):
+    """The samples as linear functions of z, which is `rows` times the state."""
+
+    hypotheses: Hypotheses
+    rows: Matrix
+    offset: Matrix  # That of the signal part.
+    noise: Matrix
+    values: Matrix
+    mask: Matrix
+
+    def verdicts(self, belief: Plain) -> Verdicts:
+        (size, _), (m, _), form = self.rows.shape, self.values.shape, form_of(belief.mean)
+        H, colored = form(selection(m, size, 0)), form(selection(m, size, m)) if size > m else None
+        signal = Linearized(self.values - self.offset - H @ belief.mean, H, self.noise, self.mask)
+        return self.hypotheses.verdicts(belief, signal, colored, self.values)
 
 
-def _cavity(belief: Belief, own: Evidence, later: Evidence) -> Belief:
-    """Join the prediction to the later samples, whose evidence was taken after this one's."""
-    gradient, curvature = later.moved(own.gradient.scaled(-1), own.curvature)
-    joined = Belief(belief.mean + gradient, (belief.covariance - curvature).symmetric())
+def _cavity(prior: Plain, filtered: Plain, shift: Matrix, smoothed: Matrix) -> Plain:
+    """Give the prior what moved the filter's mean by `shift`, and left it that covariance."""
+    form, least = form_of(prior.mean), 64 * epsilon()
+    identity = form.identity(shift.shape[0])
+    # In these units the filter's covariance is 1. A direction that is known exactly is left out.
+    whitener, precision = jax.lax.stop_gradient(whiten(filtered.covariance))
+    terms = whitened(whitener and whitener * whitener, filtered.covariance.diagonal())
+    sizes = precision.map(lambda d, own: jnp.where((d > 0) & (least * d * own < 1), d, 0), terms)
+    units = form(whitened(whitener and whitener.T, sizes.map(jnp.sqrt).as_diagonal()).T)
+    change = units.sandwich((filtered.covariance - smoothed).symmetric())
+    counts = change.diagonal().map(lambda own: 1.0 * (abs(own) > least))
+    units, change = counts * units, (counts @ counts.T) * change
+    before = units.sandwich(filtered.covariance) + (identity - counts.as_diagonal())
+    sharper = units.T @ form(inverse(before - change + identity.scaled(epsilon())))
+    information = (sharper @ change @ form(inverse(before)) @ units).symmetric()
+    pull = sharper @ (units @ shift) + information @ (filtered.mean - prior.mean)
+    covariance = form(inverse(identity + prior.covariance @ information)) @ prior.covariance
+    joined = Plain(prior.mean + covariance @ pull, covariance.symmetric())
     # The filter's merged Gaussians may say less than nothing, and then no such belief exists.
-    precisions = whiten(jax.lax.stop_gradient(joined.covariance))[1].array()
-    exists = (precisions >= 0).all() & jnp.isfinite(joined.mean.sum())
-    return where(exists, joined, belief)
+    variances = jax.lax.stop_gradient(joined.covariance.diagonal()).array()
+    exists = (variances >= 0).all() & jnp.isfinite(joined.mean.sum())
+    return where(exists, joined, prior)
 
 
-def masked_samples(system: System, y: Float[Array, "N m"]) -> tuple[Matrix, Matrix]:
-    return columns(zero_filled(y), system.form), columns((~jnp.isnan(y)).astype(float), system.form)
+def beliefs_about(rows: Matrix, beliefs: PyTree) -> Plain:
+    return Plain(rows @ beliefs.mean, beliefs.covariance_of(rows))
 
 
-def _log_densities(
-    system: System, y: Float[Array, "N m"], filtered: Filtered, smoother: Smoother, rows: Indices
-) -> Weights:
-    """Find the log-densities of each entry's sample, given the smoother's other samples."""
-    steps = cast(EvidenceStep, filtered.gains.steps)
-    own = Evidence(filtered.residuals, steps.curvature)
-
-    def judge(inputs: PyTree) -> Weights:
-        (now, belief, own, samples), later = inputs
-        cavity = _cavity(belief, own, later)
-        return now.rule.hypotheses.verdicts(now, cavity, *samples).log_densities
-
-    local = take((system, filtered.details.belief, own, masked_samples(system, y)), rows)
-    return over_times(judge, (local, later_evidence(filtered, steps.link, smoother)))
+def left_out(filtered: Filtered, rows: Matrix, smoother: Smoother, entries: Indices) -> Plain:
+    """Find the belief about z at each entry, from the smoother's samples but that entry's own."""
+    nothing = form_of(rows).zeros(rows.shape[0], 1)
+    # Smoothing an estimate of 0 gives the shift itself, which the mean's size would round.
+    shift, covariance, _ = smoother(filtered.of(rows, nothing)._replace(mean=nothing))
+    own = [beliefs_about(rows, each) for each in filtered.outputs[:2]]
+    return over_times(lambda now: _cavity(*now), (*take(own, entries), shift, covariance))
 
 
 def _later_factor(
@@ -99,10 +103,10 @@ def _later_factor(
     share = expected.map(precision).scaled(hypotheses.memory)
     carried = share * presence * hypotheses.dropout_probability(weights)
     square, column = form.zeros(chains, chains), form.zeros(chains, 1)
-    steps = AffineStep(adjoint_transition=carried.as_diagonal(), information=square)
-    gains = Gains(steps, form.identity(chains), square, column, square)
+    steps = AffinePassage(passing=carried.as_diagonal(), information=square)
+    gains = Gains.of(steps, form.identity(chains), square, column, square)
     length = len(jax.tree.leaves(weights)[0])
-    chain = Filtered(gains, column, share * (presence - expected), length, column, [])
+    chain = Filtered(gains, column, share * (presence - expected), length, gains.last, [])
     adjoint, presence = smoother(chain).mean, take(presence, rows)
     if_absent = (adjoint * presence).map(lambda own: 1 - own)
     return hypotheses.factor(
@@ -119,13 +123,16 @@ def _priors(
     return prior * _later_factor(hypotheses, expected, weights, smoother, rows)
 
 
-def weights_given(
-    system: System, y: Float[Array, "N m"], filtered: Filtered, smoother: Smoother, rows: Indices
-) -> Weights:
+def weights_given(seen: Seen, filtered: Filtered, smoother: Smoother, rows: Indices) -> Weights:
     """Weigh the hypotheses about the sample in each entry's row, given the smoother's samples."""
-    found, hypotheses = filtered.details, cast(MixtureUpdate, system.rule).hypotheses
-    densities = _log_densities(system, y, filtered, smoother, rows)
-    prior = _priors(hypotheses, found.expected, found.weights, smoother, rows)
+    found, beliefs = (
+        filtered.outputs.correction.details,
+        left_out(filtered, seen.rows, smoother, rows),
+    )
+    densities = over_times(
+        lambda now: now[0].verdicts(now[1]).log_densities, (take(seen, rows), beliefs)
+    )
+    prior = _priors(seen.hypotheses, found.expected, found.weights, smoother, rows)
     return posterior(prior, densities)[0]
 
 

@@ -17,13 +17,15 @@ from covest_jax.linalg.building import (
     form_of,
     kron,
     on_diagonal,
+    padded,
+    plus,
     row_kron,
     rowwise,
     selection,
     side_by_side,
     stacked,
 )
-from covest_jax.linalg.elimination import Factor, eliminate, negligible, reciprocal
+from covest_jax.linalg.elimination import Factor, eliminate, negligible, reciprocal, solve_lower
 from covest_jax.linalg.factor import inverse, semidefinite_root, whiten
 from covest_jax.linalg.loops import (
     SLOW_TURNS,
@@ -35,5 +37,5 @@ from covest_jax.linalg.loops import (
     varies,
     where,
 )
-from covest_jax.linalg.matrix import Dense, Matrix, Unrolled
+from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, larger
 from covest_jax.linalg.structured import BlockDiagonal, Companion

@@ -108,6 +108,18 @@ def on_diagonal(blocks: Sequence[Matrix]) -> Matrix:
     return Dense(jax.scipy.linalg.block_diag(*(block.array() for block in blocks)))
 
 
+def plus(matrix: Matrix, optional: Matrix | None) -> Matrix:
+    return matrix if optional is None else matrix + optional
+
+
+def padded(matrix: Matrix, rows: int, columns: int) -> Matrix:
+    """Add zeros below a matrix and to its right, up to that shape."""
+    form, (height, width) = form_of(matrix), matrix.shape
+    if columns > width:
+        matrix = side_by_side([matrix, form.zeros(height, columns - width)])
+    return stacked([matrix, form.zeros(rows - height, columns)]) if rows > height else matrix
+
+
 def rowwise(a: Matrix, b: Matrix) -> Matrix:
     """The diagonal of `a @ b` as a column, without the rest of that product."""
     product = a * b.T

@@ -9,8 +9,8 @@ hold L still, and C takes the whole change: it is diagonal in value, but its der
 
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Values, epsilon, float_type
 from covest_jax.core.unstable import SymbolicZero
-from covest_jax.linalg.building import form_of, on_diagonal, side_by_side
+from covest_jax.linalg.building import form_of, on_diagonal, side_by_side, stacked
 from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, is_constant
 
 
@@ -48,6 +48,31 @@ class Eliminated(NamedTuple):
     weights: Matrix  # The covariance of u.
 
 
+def _in_turn(
+    visit: Callable[[Matrix, tuple[Matrix, Matrix]], tuple[Matrix, Matrix]], start: Matrix
+) -> tuple[Matrix, Matrix]:
+    """Visit each row, with columns that mark it and those after it. Join the visits' columns."""
+    form, count, found = form_of(start), start.shape[0], []
+    masks = np.eye(count)[..., None], np.tri(count, k=-1).T[..., None]
+    if not form.unrolled:
+        last, each = jax.lax.scan(visit, start, (form.constant(masks[0]), form.constant(masks[1])))
+        return last, Dense(each.array()[..., 0].T)
+    for pick, later in zip(*masks, strict=True):
+        start, column = visit(start, (form.constant(pick), form.constant(later)))
+        found.append(column)
+    return start, side_by_side(found)
+
+
+def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
+    """Solve with a unit lower triangle. A call to LAPACK would split the loop around it."""
+
+    def substitute(rest: Matrix, masks: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        pick, later = masks
+        return rest - (later * (lower @ pick)) @ (pick.T @ rest), pick
+
+    return _in_turn(substitute, right)[0]
+
+
 def _pivots(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminated:
     """Run the weighted Gram-Schmidt process of Thornton and Bierman."""
     form, (count, width) = form_of(rows), rows.shape
@@ -74,24 +99,13 @@ def _pivots(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminat
         counted = jnp.where(abs(pivot) <= pick.inner(floors), 0, pivot)
         shares = (later * shared).scaled(reciprocal(counted))
         pivot = jnp.where(pick[:known].sum() > 0, counted, pivot) if known else pivot
-        return both - shares @ row, (shares + pick, pivot)
+        return both - shares @ row, stacked([shares + pick, form(Unrolled([[pivot]]))])
 
-    both = side_by_side([rows, form.identity(count)])
-    masks = np.eye(count)[..., None], np.tri(count, k=-1).T[..., None]
-    if form.unrolled:
-        found = []
-        for own in zip(*masks, strict=True):
-            both, column = take_out(both, (form.constant(own[0]), form.constant(own[1])))
-            found.append(column)
-        lower, pivots = side_by_side([own[0] for own in found]), Unrolled([[p] for _, p in found])
-        filled = _with_entries(lower), _with_entries(both[:, width:])
-        return Eliminated(
-            *filled, both[:, :width].carried(), pivots.as_diagonal().mirror().carried()
-        )
-    each = tuple(Dense(jnp.asarray(own, float_type())) for own in masks)
-    both, (columns, pivots) = jax.lax.scan(take_out, both, each)
-    lower, weights = Dense(columns.array()[..., 0].T), Dense(pivots[:, None]).as_diagonal()
-    return Eliminated(lower, both[:, width:], both[:, :width], weights)
+    both, found = _in_turn(take_out, side_by_side([rows, form.identity(count)]))
+    lower, inverse, left = found[:count], both[:, width:], found[count:].T.as_diagonal().mirror()
+    if known:
+        lower, inverse = _with_entries(lower), _with_entries(inverse)
+    return Eliminated(lower, inverse, both[:, :width].carried(), left.carried())
 
 
 def _with_entries(lower: Matrix) -> Matrix:
@@ -178,6 +192,13 @@ class Factor(NamedTuple):
         rows, weights = zip(*terms, strict=True)
         found = eliminate(side_by_side(rows), on_diagonal(weights), 0, general)
         return Factor(found.lower, found.weights)
+
+    def refactored(self) -> "Factor":
+        """Make a factor of any basis and any weights."""
+        return Factor.sum_of([self._replace(weights=self.weights.symmetric())], self.basis.shape[1])
+
+    def added(self, other: Any) -> "Factor":
+        return Factor.sum_of([self, other])
 
     def through(self, matrix: Matrix) -> "Factor":
         """The covariance of `matrix` times the variable."""

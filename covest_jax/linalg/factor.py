@@ -41,12 +41,13 @@ def whiten(covariance: Matrix) -> tuple[Matrix | None, Matrix]:
 def _whiten_by_cholesky(covariance: Float[Array, "*N m m"]) -> tuple[Matrix, Matrix]:
     identity = jnp.eye(covariance.shape[-1])
     absent = jnp.diagonal(covariance, axis1=-2, axis2=-1)[..., None] == 0
-    root = jnp.linalg.cholesky(covariance + absent * identity)
+    sign = jnp.where(covariance[..., :1, :1] < 0, -1, 1)  # An H-infinity filter's is negative.
+    root = jnp.linalg.cholesky(sign * covariance + absent * identity)
     pivots = jnp.diagonal(root, axis1=-2, axis2=-1)[..., None]
     inverse = jax.scipy.linalg.solve_triangular(
         root, jnp.broadcast_to(identity, root.shape), lower=True
     )
-    return Dense(pivots * inverse), Dense(jnp.where(absent, 0, pivots**-2))
+    return Dense(pivots * inverse), Dense(jnp.where(absent, 0, sign * pivots**-2))
 
 
 def inverse(matrix: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from covest_jax.core.arrays import Tree
 from covest_jax.linalg.building import Form
-from covest_jax.linalg.matrix import Matrix, Unrolled
+from covest_jax.linalg.matrix import Matrix, Unrolled, is_constant
 
 Carry = TypeVar("Carry")
 
@@ -66,7 +66,10 @@ def where(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     def choose(a: PyTree, b: PyTree) -> PyTree:
         if not _is_matrix(a):
             return jnp.where(condition, a, b)
-        chosen = b.map(lambda b, a: jnp.where(condition, a, b), a)
+        chosen = b.map(
+            lambda b, a: a if is_constant(a) and is_constant(b, a) else jnp.where(condition, a, b),
+            a,
+        )
         return chosen.symmetric() if isinstance(b, Unrolled) and b.mirrored else chosen
 
     return jax.tree.map(choose, if_true, if_false, is_leaf=_is_matrix)

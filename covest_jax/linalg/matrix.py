@@ -46,6 +46,11 @@ def minus(a: Entry, b: Entry) -> Entry:
     return -b if is_constant(a, 0) else a - b
 
 
+def larger(a: Values, b: Values) -> Values:
+    """Act as `jnp.maximum` does, without its care for NaN, which would slow a small loop."""
+    return jnp.where(b > a, b, a)
+
+
 def total(entries: Iterable[Entry]) -> Entry:
     return functools.reduce(plus, entries, 0)
 
@@ -171,6 +176,16 @@ class Matrix(abc.ABC):
     def sandwich(self, middle: "Matrix") -> "Matrix":
         """`self @ middle @ self.T`, for a symmetric `middle`."""
         return (self @ (self @ middle).T).mirror()
+
+    # With these three, a covariance serves wherever a `Factor` does.
+    def through(self, matrix: "Matrix") -> "Matrix":
+        return matrix.sandwich(self)
+
+    def added(self, other: Any) -> "Matrix":
+        return (self + other).symmetric()
+
+    def matrix(self) -> "Matrix":
+        return self
 
 
 @plain_tree

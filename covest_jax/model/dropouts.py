@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Values, float_type
-from covest_jax.kalman.system import State
+from covest_jax.kalman.step import State
 from covest_jax.kernels.block import Block
 from covest_jax.linalg import Dense, Matrix, Unrolled, form_of, scan, selection, take, where
 from covest_jax.model.model import Model

@@ -1,5 +1,7 @@
 """The observation model."""
 
+import contextlib
+import math
 from typing import Literal
 
 import equinox as eqx
@@ -9,7 +11,15 @@ import numpy as np
 
 from covest_jax.core.arrays import Values, float_type, is_traced
 from covest_jax.core.calendar import in_months
-from covest_jax.core.parameters import Parameterized, as_pytree, parameter
+from covest_jax.core.errors import Check
+from covest_jax.core.parameters import (
+    Parameterized,
+    arity,
+    call_with_some,
+    covariance_check,
+    numbers_or_function,
+    parameter,
+)
 from covest_jax.core.times import Grid, Timeline, Times, as_dates, as_timeline
 from covest_jax.kernels.base import Kernel, refuse_as_factor
 from covest_jax.kernels.linear_system import LinearSystem, linear_systems_in
@@ -24,10 +34,6 @@ def _as_white(noise: object) -> White:
             f"belongs in `colored`. Got {noise!r}."
         )
     return noise
-
-
-def _numbers_or_function(given: Values) -> Values:
-    return as_pytree(given) if callable(given) else given
 
 
 class Model(Parameterized):
@@ -46,8 +52,9 @@ class Model(Parameterized):
             `dropout="channel"` it may have shape (m,) or (N, m).
         mean: the mean of x: one number, one for each of its components, or a function of one
             time that gives either. `fit` can learn the arrays of an Equinox module.
-        observation: H, of shape (m, n) or (N, m, n); by default the identity. For `Extended`
-            and `Detector` it may be a JAX function h of x, which takes the place of H·x.
+        observation: H, of shape (m, n) or (N, m, n); by default the identity. For `Extended`,
+            `Detector` and `Recursive` it may be a JAX function, which takes the place of H·x:
+            `h(x)`, `h(x, u)` or `h(x, u, t)`, where u is the sample's row of `inputs`.
         dropout: "sample" draws one U for all channels; "point" draws one for each component
             of x, as for the pixels of an image; "channel" draws one for each channel of y.
         persistence: the correlation of U between neighbouring samples, from 0 up to but not 1.
@@ -69,9 +76,9 @@ class Model(Parameterized):
     noise: White = eqx.field(converter=_as_white)
     colored: Kernel | Correlated | None = None
     p: Values = parameter("probability", scalar=False, default=1.0)
-    mean: Values = parameter(scalar=False, default=0.0, converter=_numbers_or_function)
+    mean: Values = parameter(scalar=False, default=0.0, converter=numbers_or_function)
     observation: Values | None = parameter(
-        scalar=False, default=None, converter=_numbers_or_function
+        scalar=False, default=None, converter=numbers_or_function
     )
     dropout: Literal["sample", "point", "channel"] = eqx.field(
         static=True, default="sample", kw_only=True
@@ -83,24 +90,63 @@ class Model(Parameterized):
     _returned: tuple[int, ...] | None = eqx.field(
         static=True, default=None, kw_only=True, metadata={"derived": True}
     )
+    #: The shape of one row of `inputs`, once a call has shown it to a function that reads them.
+    _row: tuple[int, ...] | None = eqx.field(
+        static=True, default=None, kw_only=True, metadata={"derived": True}
+    )
+    #: The mean and the covariance of a call's `initial` state.
+    _initial: tuple[Values, Values] | None = eqx.field(
+        default=None, kw_only=True, metadata={"derived": True}
+    )
 
     def __post_init__(self) -> None:
         shape = None
         if callable(self.observation) and isinstance(self.signal, Kernel):
-            x = jax.ShapeDtypeStruct(self.signal.shape, float_type())
-            try:
-                shape = jax.eval_shape(lambda x: jnp.asarray(self.observation(x)), x).shape  # type: ignore[misc]
-            except (TypeError, IndexError) as error:
-                raise TypeError(
-                    f"observation must be a function, written with jax.numpy, of one x of shape "
-                    f"{x.shape}. Calling it gave: {error!s:.200}"
-                ) from None
-            if len(shape) > 1:
-                raise ValueError(
-                    f"observation must return a number or a vector, got shape {shape}."
-                )
+            # A function that reads u may need one, and so waits for the first call.
+            may_wait = self._row is None and arity(self.observation) > 1
+            with contextlib.suppress(*[TypeError] * may_wait):
+                shape = self._returned_shape()
         object.__setattr__(self, "_returned", shape)
         object.__setattr__(self, "signal", with_dates_counted(self.signal, self.time_unit))
+
+    def _returned_shape(self) -> tuple[int, ...]:
+        x, t = (jax.ShapeDtypeStruct(own, float_type()) for own in (self.signal.shape, ()))
+        u = None if self._row is None else jax.ShapeDtypeStruct(self._row, float_type())
+        try:
+            shape = jax.eval_shape(
+                lambda *given: jnp.asarray(call_with_some(self.observation, *given)), x, u, t
+            ).shape
+        except (TypeError, IndexError, ValueError, AttributeError) as error:
+            row = (
+                ""
+                if arity(self.observation) < 2
+                else f", with a row of `inputs` that is {u and f'of shape {u.shape}'}"
+            )
+            raise TypeError(
+                f"observation must be a function, written with jax.numpy, of one x of shape "
+                f"{x.shape}{row}. Calling it gave: {error!s:.200}"
+            ) from None
+        if len(shape) > 1:
+            raise ValueError(f"observation must return a number or a vector, got shape {shape}.")
+        return shape
+
+    def observed(self, x: Values, u: Values | None, t: Values) -> Values:
+        """Apply the observation function to a flat x, and give a flat sample."""
+        found = call_with_some(self.observation, x.reshape(self.signal.shape), u, t)
+        return jnp.asarray(found, float_type()).reshape(-1)
+
+    def as_given(self, row: Values | None) -> Values | None:
+        """Give a flat row of the inputs the shape in which it came."""
+        return row if row is None or self._row is None else row.reshape(self._row)
+
+    @property
+    def reads_inputs(self) -> bool:
+        """Whether one of its functions takes u."""
+        return any(callable(own) and arity(own) > 1 for own in (self.observation, self.noise.level))
+
+    @property
+    def _waits(self) -> bool:
+        return callable(self.observation) and self._returned is None
 
     @property
     def outputs(self) -> int:
@@ -115,8 +161,8 @@ class Model(Parameterized):
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """The shape of one sample: (m,), or () when `y` has no channel axis."""
-        if self._returned is not None:
-            return self._returned
+        if callable(self.observation):
+            return self._returned_shape() if self._returned is None else self._returned
         return self.signal.shape if self.observation is None else self.observation.shape[-2:-1]
 
     @property
@@ -126,7 +172,8 @@ class Model(Parameterized):
     @property
     def input_count(self) -> int:
         """k, the number of known inputs."""
-        return max((system.input_count for system in self.linear_systems), default=0)
+        driven = max((system.input_count for system in self.linear_systems), default=0)
+        return driven or (0 if self._row is None else math.prod(self._row))
 
     def specialized(self) -> "Model":
         """Turn a p that is known to be 1 into the integer 1, which `compiled` does not trace.
@@ -159,9 +206,9 @@ class Model(Parameterized):
         found = {}
         if np.ndim(self.p) > (self.dropout == "channel"):
             found["p"] = self.p
-        if self.noise.level.ndim == (3 if self.sample_shape else 1):
+        if len(self.noise.shape) == (3 if self.sample_shape else 1):
             found["noise"] = self.noise.level
-        if getattr(self.observation, "ndim", 0) == 3:
+        if not callable(self.observation) and np.ndim(self.observation) == 3:
             found["observation"] = self.observation
         return found
 
@@ -170,6 +217,9 @@ class Model(Parameterized):
         return eqx.tree_at(
             lambda model: model.noise.errors, self, errors, is_leaf=lambda x: x is None
         )
+
+    def with_initial(self, initial: tuple[Values, Values] | None) -> "Model":
+        return eqx.tree_at(lambda model: model._initial, self, initial, is_leaf=lambda x: x is None)
 
     def validate(self) -> None:
         if not isinstance(self.signal, Kernel):
@@ -189,7 +239,6 @@ class Model(Parameterized):
         n, H = self.outputs, self.observation
         if H is not None and not callable(H) and (H.ndim not in (2, 3) or H.shape[-1] != n):
             raise ValueError(f"observation must have shape (m, {n}) or (N, m, {n}), got {H.shape}.")
-        self._validate_dropouts()
         if len({system.input_count for system in self.linear_systems} - {0}) > 1:
             raise ValueError(
                 "Every LinearSystem takes the same inputs, so each B needs as many columns."
@@ -204,7 +253,19 @@ class Model(Parameterized):
             )
         if isinstance(self.colored, Correlated):
             refuse_as_factor((self.signal, self.colored), "Correlated")
-        m, noise = self.channels, self.noise.level.shape
+        if not self._waits:
+            self._validate_dropouts()
+            self._validate_noises()
+
+    def checks(self) -> list[Check]:
+        return (
+            []
+            if self._initial is None
+            else [covariance_check(self._initial[1], "initial's covariance")]
+        )
+
+    def _validate_noises(self) -> None:
+        m, noise = self.channels, self.noise.shape
         if self.colored is not None and self.colored.shape not in ((), (m,)):
             raise ValueError(f"colored has shape {self.colored.shape}, but y has {m} channels.")
         if self.sample_shape and noise[-1:] not in ((), (m,)):

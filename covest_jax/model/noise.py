@@ -8,6 +8,7 @@ from covest_jax.core.errors import Check, raise_known
 from covest_jax.core.parameters import (
     Parameterized,
     covariance_check,
+    numbers_or_function,
     parameter,
     unnamed_field,
     variance_field,
@@ -31,7 +32,9 @@ class White(Parameterized):
 
     Args:
         variance: that of one sample. It has the shape `()` or `(N,)` if y has no channel axis. With
-            m channels it has the shape `()`, `(m,)`, `(m, m)` or `(N, m, m)`.
+            m channels it has the shape `()`, `(m,)`, `(m, m)` or `(N, m, m)`. It may also be a
+            function `f(t, u)` of a sample's time and its row of `inputs`, which gives a variance,
+            one for each channel, or a covariance. `fit` learns the arrays of an Equinox module.
         intensity: that of noise in continuous time, with the same shapes. An intensity R is a
             variance R/Δ for a sample that comes a time Δ after the one before. The first takes the
             second's Δ.
@@ -40,8 +43,12 @@ class White(Parameterized):
             `y` is. `fit` then learns the variance as a jitter.
     """
 
-    variance: Values | None = variance_field(scalar=False, default=None)
-    intensity: Values | None = variance_field(scalar=False, default=None)
+    variance: Values | None = variance_field(
+        scalar=False, default=None, converter=numbers_or_function
+    )
+    intensity: Values | None = variance_field(
+        scalar=False, default=None, converter=numbers_or_function
+    )
 
     errors: Values | None = parameter(
         "deviation", "setting", scalar=False, default=None, kw_only=True, converter=_rectangular
@@ -56,10 +63,15 @@ class White(Parameterized):
         """Whichever of `variance` and `intensity` was given."""
         return self.intensity if self.variance is None else self.variance
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `level`. That of a function's result is checked when it is called."""
+        return () if callable(self.level) else self.level.shape
+
     def validate(self) -> None:
         if (self.variance is None) == (self.intensity is None):
             raise ValueError("White takes exactly one of `variance` and `intensity`.")
-        shape = self.level.shape
+        shape = self.shape
         if len(shape) > 3 or (len(shape) > 1 and shape[-1] != shape[-2]):
             raise ValueError(
                 f"White noise has shape (), (N,), (m,), (m, m) or (N, m, m), got {shape}."
@@ -68,7 +80,7 @@ class White(Parameterized):
             raise_known(self.checks())
 
     def checks(self) -> list[Check]:
-        return [covariance_check(self.level, "The noise")] if self.level.ndim > 1 else []
+        return [covariance_check(self.level, "The noise")] if len(self.shape) > 1 else []
 
 
 class Correlated(Parameterized):

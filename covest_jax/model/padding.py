@@ -23,7 +23,8 @@ def can_pad(model: Model, record: Record) -> bool:
     own_errors = record.errors is None and np.ndim(model.noise.errors) > 0  # type: ignore[arg-type]
     has_rows = any(isinstance(kernel, Regression) for kernel in kernels_in(model))
     has_rows = has_rows or any(system.per_sample() for system in model.linear_systems)
-    return not (own_errors or has_rows or model.per_sample())
+    has_function = model.reads_inputs or callable(model.noise.level)
+    return not (own_errors or has_rows or has_function or model.per_sample())
 
 
 def pads_exactly(model: Model, record: Record) -> bool:

@@ -6,14 +6,18 @@ from collections.abc import Sequence
 from typing import Any, TypeGuard, cast
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import PyTree
 from typing_extensions import TypeAliasType
 
 from covest_jax.core.arrays import Numbers, Values, as_floats, is_traced
 from covest_jax.core.calendar import in_months, is_monthly
 from covest_jax.core.jit import plain_tree
 from covest_jax.core.times import Grid, Timeline, Times, as_dates
+from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.system import Care
+from covest_jax.model.given import as_initial, as_inputs
 from covest_jax.model.model import Model
 
 
@@ -34,6 +38,8 @@ class Record:
     errors: Values | None = None
     #: The known inputs, of shape (rows, k) if all trials share them, and else (..., rows, k).
     inputs: Values | None = None
+    #: The mean and the covariance of the first state. Each may have the trials' axes.
+    initial: tuple[Values, Values] | None = eqx.field(default=None, kw_only=True)
     care: Care = eqx.field(static=True, default=Care())
     #: Whether the program may run on another kind of device than the default one.
     portable: bool = eqx.field(static=True, default=False)
@@ -41,6 +47,23 @@ class Record:
     @property
     def has_own_inputs(self) -> bool:
         return self.inputs is not None and self.inputs.ndim > 2
+
+    def of_trials(self) -> dict[str, PyTree]:
+        """Give the arrays that have the trials' axes, with `None` in the place of each other one."""
+        own = {"y": self.y, "extra": self.extra, "errors": self.errors}
+        own["inputs"] = self.inputs if self.has_own_inputs else None
+        pairs = zip(self.initial or (None, None), (1, 2), strict=True)
+        return own | {"initial": tuple(a if np.ndim(a) > rank else None for a, rank in pairs)}
+
+    def with_trials(self, own: dict[str, PyTree]) -> "Record":
+        """Put other arrays in the place of those that `of_trials` gives."""
+        given = {name: getattr(self, name) for name in own} | {
+            "initial": self.initial or (None, None)
+        }
+        both = jax.tree.map(
+            lambda a, b: b if a is None else a, own, given, is_leaf=lambda a: a is None
+        )
+        return dataclasses.replace(self, **both | {"initial": self.initial and both["initial"]})
 
 
 Samples = TypeAliasType("Samples", Numbers | Record)
@@ -52,38 +75,20 @@ def is_batch(model: Model, record: Record) -> bool:
     return record.y.ndim > 1 + len(model.sample_shape)
 
 
-def as_inputs(
-    model: Model, inputs: Numbers | None, trials: tuple[int, ...], length: int, future: bool = False
-) -> Values | None:
-    """Check the inputs against the model's B. With `future`, they may go on past the samples."""
-    count = model.input_count
-    if inputs is None and count:
-        raise ValueError(
-            f"The LinearSystem has a B, so it needs `inputs` of shape ({length}, {count})."
-        )
-    if inputs is None:
-        return None
-    if not count:
-        raise ValueError(
-            "inputs were given, but the model has no LinearSystem with a B to take them."
-        )
-    given = as_floats(inputs, "inputs")
-    for values in [given] + [given[..., None]] * (count == 1):
-        rows = values.shape[-2] if values.ndim > 1 else 0
-        fits = rows >= length if future else rows == length
-        if fits and values.shape[-1] == count and values.shape[:-2] in ((), trials):
-            return values
-    each = f", or {(*trials, length, count)} for trials that differ" if trials else ""
-    raise ValueError(f"inputs must have shape ({length}, {count}){each}; got {given.shape}.")
-
-
 def as_record(
-    model: Model, y: Samples, t: Times, inputs: Numbers | None = None, future: bool = False
+    model: Model,
+    y: Samples,
+    t: Times,
+    inputs: Numbers | None = None,
+    initial: Gaussian | None = None,
+    future: bool = False,
 ) -> Record:
     record = y if isinstance(y, Record) else samples_record(model, y, t)
+    trials = record.y.shape[: -1 - len(model.sample_shape)]
+    if initial is not None:
+        record = dataclasses.replace(record, initial=as_initial(model, initial, trials))
     if inputs is None and (record.inputs is not None or not model.input_count):
         return record
-    trials = record.y.shape[: -1 - len(model.sample_shape)]
     inputs = as_inputs(model, inputs, trials, len(record.timeline), future)
     return dataclasses.replace(record, inputs=inputs)
 
@@ -146,11 +151,16 @@ def lists_arrays(given: object) -> TypeGuard[Sequence[Numbers]]:
     return isinstance(given[0], Grid) or np.ndim(given[0]) > 0
 
 
-def as_records(model: Model, y: object, t: AllTimes) -> list[Record] | None:
-    """Make a record of each series, if `t` lists their times or their lengths differ."""
+def lists_series(y: object, t: AllTimes) -> TypeGuard[Sequence[Numbers]]:
+    """Whether y is a list of series whose lengths differ, or whose times `t` lists."""
     if not lists_arrays(y) or not all(np.ndim(part) for part in y):
-        return None
-    if not lists_arrays(t) and len({np.shape(part)[0] for part in y}) == 1:
+        return False
+    return lists_arrays(t) or len({np.shape(part)[0] for part in y}) > 1
+
+
+def as_records(model: Model, y: object, t: AllTimes) -> list[Record] | None:
+    """Make a record of each series, if y lists series."""
+    if not lists_series(y, t):
         return None
     times = list(t) if lists_arrays(t) else [cast(Numbers, t)] * len(y)
     errors = model.noise.errors

@@ -9,8 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
 from covest_jax.core.errors import Check, Status
+from covest_jax.core.parameters import call_with_some, covariance_check
 from covest_jax.core.times import Clock, Timeline
-from covest_jax.kalman.system import State, Unknowns
+from covest_jax.kalman.step import State
+from covest_jax.kalman.system import Unknowns
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block
 from covest_jax.linalg import Dense, Matrix, Unrolled, form_of, selection, varies
@@ -59,6 +61,8 @@ class Schedule(NamedTuple):
     observed: Bool[Array, "*trials N m"] | None = None
     #: The known input during the step that ends at each time.
     inputs: Matrix | None = None
+    #: The known input at each time, which an observation function or an update reads.
+    present_inputs: Matrix | None = None
     #: The inputs as they were given, a row for each sample and maybe for later steps.
     given_inputs: Float[Array, "rows k"] | None = None
     #: The moments, before any sample is used, of the state in which a stream left off.
@@ -104,6 +108,37 @@ def channel_variance(model: Model, level: Values) -> Matrix:
     return Dense(level if level.ndim > 1 else jnp.diag(level))
 
 
+def white_level(model: Model, clock: Clock, inputs: Matrix | None) -> Matrix:
+    """Give the variance or the intensity of the white noise as a matrix, at each time if it varies."""
+    level, m = model.noise.level, model.channels
+    if not callable(level):
+        return channel_variance(model, level)
+
+    def at(time: Values, row: Values | None) -> Array:
+        found = jnp.asarray(call_with_some(level, time, model.as_given(row)), float_type())
+        if found.shape not in ((), (m,), (m, m)):
+            raise ValueError(
+                f"White's function must give one number, or shape ({m},) or ({m}, {m}), since a "
+                f"sample has {m} channels; got {found.shape}."
+            )
+        return found if found.ndim == 2 else jnp.where(np.eye(m, dtype=bool), found, 0)
+
+    return Dense(jax.vmap(at)(clock.since(0.0), inputs and inputs.array()[..., 0]))
+
+
+def white_checks(model: Model, schedule: Schedule) -> list[Check]:
+    if not callable(model.noise.level):
+        return []
+    noise = jax.lax.stop_gradient(white_level(model, schedule.clock, schedule.present_inputs))
+    variances = noise.diagonal().array()
+    is_bad = ~((variances >= 0) & (variances < jnp.inf)).all((1, 2))
+    message = "White's function gives a variance that is negative or not finite, at t = {}."
+    first = Check(
+        is_bad.any(), Status.BAD_PARAMETER, message, schedule.clock.since(0.0)[is_bad.argmax()]
+    )
+    return [first, *[covariance_check(noise.array(), "White's result")] * (model.channels > 1)]
+
+
 def probabilities(p: Values | Matrix) -> Matrix:
     """Give p as a column, with one entry for each independent U of a sample."""
     return p if isinstance(p, Matrix) else Unrolled([[p]])
@@ -112,7 +147,8 @@ def probabilities(p: Values | Matrix) -> Matrix:
 def schedule_of(
     model: Model, timeline: Timeline, inputs: Float[Array, "rows k"] | None = None
 ) -> Schedule:
-    noise, nominal = channel_variance(model, model.noise.level), None
+    present = None if inputs is None else Dense(jnp.asarray(inputs)[: len(timeline), :, None])
+    noise, nominal = white_level(model, timeline.clock, present), None
     if model.noise.intensity is not None:
         noise = noise.scaled(1 / timeline.steps)
     if model.noise.errors is not None:
@@ -127,8 +163,9 @@ def schedule_of(
         p = Dense((p * jnp.ones(model.channels))[..., None])
     sampling = Sampling(p, H, noise, timeline.steps, mean_at(model, timeline.clock), None, nominal)
     # The input of each sample drives the step to the next one.
-    earlier = None if inputs is None else Dense(jnp.roll(inputs[: len(timeline), :, None], 1, 0))
-    return Schedule(timeline.clock, timeline.steps, sampling, inputs=earlier, given_inputs=inputs)
+    earlier = present and Dense(jnp.roll(present.array(), 1, 0))
+    given = {"inputs": earlier, "present_inputs": present, "given_inputs": inputs}
+    return Schedule(timeline.clock, timeline.steps, sampling, **given)
 
 
 def drive_of(joint: Block, schedule: Schedule) -> Matrix | None:

@@ -8,14 +8,28 @@ from jaxtyping import Array, Bool
 from covest_jax.core.arrays import Values
 from covest_jax.core.times import Clock
 from covest_jax.kalman.rounding import has_full_rank
-from covest_jax.kalman.system import Columns, System, Unknowns
+from covest_jax.kalman.step import Update
+from covest_jax.kalman.system import Columns, Context, System, Traits, Unknowns
 from covest_jax.kernels.block import Block, merged
-from covest_jax.linalg import Dense, Matrix, form_for, form_of, selection, side_by_side, take, where
+from covest_jax.linalg import (
+    Dense,
+    Fixed,
+    Form,
+    Matrix,
+    form_for,
+    form_of,
+    padded,
+    selection,
+    side_by_side,
+    stacked,
+    take,
+    where,
+)
 from covest_jax.model.correlation import correlated_block
 from covest_jax.model.dropouts import burst_blocks, dropout_variance, signal_part, weighted
 from covest_jax.model.model import Model
 from covest_jax.model.noise import Correlated
-from covest_jax.model.schedule import Readout, Sampling, Schedule, drive_of
+from covest_jax.model.schedule import Readout, Sampling, Schedule, drive_of, mean_at
 
 
 def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
@@ -24,6 +38,9 @@ def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
     if isinstance(model.colored, Correlated):
         return [correlated_block(model.signal, model.colored, clock, step)]
     signal = model.signal.blocks(clock, step)
+    if model._initial is not None:
+        mean, variance = Dense(model._initial[0][:, None]), Dense(model._initial[1])
+        signal = [merged(signal, Form(False))._replace(mean=mean, variance=variance, basis=None)]
     if model.colored is None:
         return signal
     colored = model.colored.blocks(clock, step)
@@ -61,10 +78,26 @@ def with_dropout_noise(
     return blocks + [block.mixed(selection(m, n + m, n).T) for block in bursts], sampling
 
 
-def _widened(rows: Matrix, width: int) -> Matrix:
-    """The states of bursts come last, and no readout weighs them."""
-    missing = width - rows.shape[1]
-    return side_by_side([rows, form_of(rows).zeros(rows.shape[0], missing)]) if missing else rows
+def _with_outputs_as_states(joint: Block, readout: Readout | None) -> tuple[Block, Readout | None]:
+    """Turn a block that has a cross term M into one that has none, so that no step needs it.
+
+    The output becomes C x + e, where the new states e are white, have the covariance M with x, and
+    have the variance -C M. That is the covariance of no real state, but the output has the right one.
+    """
+    if (M := joint.cross) is None:
+        return joint, readout
+    C, size, rows = joint.output, joint.size, joint.output.shape[0]
+    if readout and readout.output and readout.cross:
+        C = stacked([C, padded(readout.output, readout.output.shape[0], size)])
+        M = side_by_side([M, padded(readout.cross, size, readout.cross.shape[1])])
+    wider, form = size + C.shape[0], form_of(joint.transition)
+    border = stacked([M, (C @ M).symmetric().scaled(-1)])
+    Q, P = (side_by_side([stacked([own, M.T]), border]).mirror() for own in joint[1:3])
+    output = side_by_side([C, form.identity(C.shape[0])])
+    rest = (own and padded(own, wider, own.shape[1]) for own in joint[5:])
+    block = Block(padded(joint.transition, wider, wider), Q, P, output[:rows], None, *rest)
+    readout = readout._replace(output=output[rows:]) if readout and readout.cross else readout
+    return merged([block], form_for(wider) if form.unrolled else form), readout
 
 
 def has_colored_noise(model: Model, joint: Block) -> Bool[Array, ""] | None:
@@ -81,29 +114,55 @@ def has_colored_noise(model: Model, joint: Block) -> Bool[Array, ""] | None:
     return found
 
 
-def system_of(model: Model, joint: Block, sampling: Sampling, of_samples: bool = False) -> System:
-    """Observe a joint block. With `of_samples`, the output is y without its white noise."""
+def observed_blocks(
+    model: Model, joint: Block, sampling: Sampling, of_samples: bool
+) -> tuple[Block, Block]:
+    """Give the blocks of a sample and of the estimate, each less its mean and its white noise."""
     form = form_of(joint.transition)
-    H, mean = weighted(sampling.p, form(sampling.observation)), form(sampling.mean)
+    H = weighted(sampling.p, form(sampling.observation))
     is_colored = joint.output.shape[0] > model.outputs
     seen = joint.mixed(side_by_side([H, form.identity(model.channels)]) if is_colored else H)
-    output, cross, centre = sampling.readout or Readout(None, None, mean)
     if of_samples:
-        output, cross, centre = seen.output, seen.cross, H @ form(centre)
-    elif output is None:
-        output, cross = signal_part(model, joint)[3:5]
-    return System(
-        joint.transition,
-        joint.process_noise,
-        take(joint.variance, 0),
-        seen.output,
-        seen.cross,
-        form(sampling.noise),
-        H @ mean,
-        form(_widened(output, joint.size)),
-        cross and form(_widened(cross.T, joint.size).T),
-        form(centre),
+        return seen, seen
+    if not (readout := sampling.readout) or readout.output is None:
+        return seen, signal_part(model, joint)
+    # The states of bursts come last, and no readout weighs them.
+    rows, cross = readout.output.shape[0], readout.cross
+    output = form(padded(readout.output, rows, joint.size))
+    return seen, joint._replace(
+        output=output, cross=cross and form(padded(cross, joint.size, rows))
     )
+
+
+def system_of(model: Model, joint: Block, sampling: Sampling, of_samples: bool = False) -> System:
+    """Observe a joint block. With `of_samples`, the output is y without its white noise."""
+    form, (seen, read) = (
+        form_of(joint.transition),
+        observed_blocks(model, joint, sampling, of_samples),
+    )
+    H, mean = weighted(sampling.p, form(sampling.observation)), form(sampling.mean)
+    centre = form(sampling.readout.mean) if sampling.readout else mean
+    moves = joint.transition, joint.process_noise, take(joint.variance, 0)
+    sample = seen.output, form(sampling.noise), H @ mean
+    return System(*moves, *sample, read.output, H @ centre if of_samples else centre)
+
+
+def stepped_system(
+    model: Model, block: Block, sampling: Sampling, of_samples: bool = False
+) -> System:
+    """Act as `system_of` does, and ready the system for `kalman.step`."""
+    joint, readout = _with_outputs_as_states(block, sampling.readout)
+    system = system_of(model, joint, sampling._replace(readout=readout), of_samples)
+    return system._replace(traits=Traits(appended=joint.size - block.size))
+
+
+def noise_free_system(block: Block) -> System:
+    """Build the system whose samples are a block's output itself."""
+    outputs = block.output.shape[0]
+    own = _with_outputs_as_states(merged([block], form_for(block.size, outputs)), None)[0]
+    form, traits = form_of(own.transition), Traits(False, appended=own.size - block.size)
+    moves, zero = (own.transition, own.process_noise, take(own.variance, 0)), form.zeros(outputs, 1)
+    return System(*moves, own.output, zero @ zero.T, zero, own.output, zero, traits=traits)
 
 
 def _is_rounded(matrix: Matrix) -> Values:
@@ -140,18 +199,39 @@ def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = Fals
     blocks = joint_blocks(model, schedule.clock, schedule.steps)
     blocks, sampling = with_dropout_noise(model, blocks, schedule)
     joint = _merged(model, blocks)
-    system = system_of(model, joint, sampling, of_samples)
-    unknowns = None
+    system = _resumed(stepped_system(model, joint, sampling, of_samples), joint, schedule)
     if joint.basis is not None:
         count = joint.basis.shape[1]
         unknowns = Unknowns(joint.basis.dense(), Dense(jnp.zeros((count, count + 1))))
         if schedule.resumed and schedule.resumed_unknowns:
-            is_first = jnp.asarray(schedule.resumed.is_first)
-            unknowns = where(is_first, unknowns, schedule.resumed_unknowns)
-        unknowns = unknowns._replace(columns=_columns(blocks, schedule))
+            unknowns = where(schedule.is_first[0], unknowns, schedule.resumed_unknowns)
+        basis = padded(unknowns.basis, system.size, count)
+        system = system._replace(unknowns=Unknowns(basis, unknowns[1], _columns(blocks, schedule)))
     return system._replace(
-        resumed=schedule.resumed,
-        unknowns=unknowns,
-        drive=drive_of(joint, schedule),
-        has_colored_noise=None if of_samples else has_colored_noise(model, joint),
+        has_colored_noise=None if of_samples else has_colored_noise(model, joint)
+    )
+
+
+def _resumed(system: System, joint: Block, schedule: Schedule) -> System:
+    drive = drive_of(joint, schedule)
+    drive = drive and system.form(padded(drive, system.size, 1))
+    return system._replace(resumed=schedule.resumed, drive=drive)
+
+
+def recursive_system(model: Model, schedule: Schedule, update: Update, noise: Matrix) -> System:
+    """Build the system of an update that sees each sample as it is, with no average over U."""
+    clock, n, m = schedule.clock, model.outputs, model.channels
+    block = joint_block(model, clock, schedule.steps)
+    joint, readout = _with_outputs_as_states(block, schedule.sampling.readout)
+    sampling = schedule.sampling._replace(p=1, noise=noise, mean=mean_at(model, clock))
+    signal = joint._replace(output=joint.output[:n])
+    system = _resumed(system_of(model, signal, sampling._replace(readout=readout)), block, schedule)
+    is_sample = schedule.queries and schedule.queries.sampled
+    times = clock.since(0.0), jnp.asarray(schedule.steps), schedule.is_first, is_sample
+    return system._replace(
+        update=update,
+        colored=None if model.colored is None else joint.output[n : n + m],
+        context=Context(Fixed(model), *times, schedule.present_inputs, schedule.inputs),
+        traits=Traits(True, callable(model.observation), joint.size - block.size),
+        has_colored_noise=has_colored_noise(model, block),
     )

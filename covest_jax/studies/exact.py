@@ -24,9 +24,9 @@ from covest_jax.estimators.refusals import MESSAGES, lost_checks
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count
 from covest_jax.kalman.extremes import terms_of
-from covest_jax.kalman.gains import Gains
+from covest_jax.kalman.forward import Gains
+from covest_jax.kalman.passages import Passage
 from covest_jax.kalman.rounding import Rounding, shrinking_of
-from covest_jax.kalman.steps import Step
 from covest_jax.kalman.windows import following_windows
 from covest_jax.kernels.base import diffuse_names, stationarity_checks
 from covest_jax.kernels.block import merged
@@ -100,7 +100,7 @@ def _truth_at(now: PyTree, offset: Matrix, mean: Matrix, received: bool) -> _Tru
     return _Truth(moved, noise, jnp.hstack(sample), jnp.hstack(target))
 
 
-def _element(step: Step, truth: _Truth, size: int, smoothing: bool) -> _ErrorElement:
+def _element(step: Passage, truth: _Truth, size: int, smoothing: bool) -> _ErrorElement:
     """Feed the step a basis of the previous state and the new true state, to get its matrices."""
     true_size = len(truth.transition)
     previous = Dense(jnp.eye(size, true_size + size, true_size))
@@ -129,7 +129,7 @@ def _errors(
     """Find the second moments of the error for each entry of the verb, and their terms."""
     smoothing = not isinstance(verb, verbs.Filter)
 
-    def element(step: Step, mean: Matrix, now: PyTree) -> _ErrorElement:
+    def element(step: Passage, mean: Matrix, now: PyTree) -> _ErrorElement:
         return _element(step, _truth_at(now, step.offset, mean, received), gains.size, smoothing)
 
     def forward(moments: Matrix, inputs: PyTree) -> tuple[Matrix, tuple[Matrix, Matrix]]:
@@ -138,11 +138,11 @@ def _errors(
         moments = (joined.transition.sandwich(moments) + joined.noise).symmetric()
         return moments, (moments, Dense(jnp.hstack([truth.target, -output.array()])))
 
-    inputs = gains.steps, gains.mean, truths
+    inputs = gains.passages, gains.mean, truths
     joint = element(*take(inputs, 0)).noise.shape[0]
     nothing = _DENSE.zeros(joint, joint)
     moments, error = scan(forward, nothing, (gains.output, *inputs), length)[1]
-    terms = terms_of(error, moments.diagonal(), None)
+    terms = terms_of(error, moments.diagonal())
     if not smoothing:
         return error.sandwich(moments), terms
     size, none = gains.size, _DENSE.zeros(gains.size, joint)
@@ -170,8 +170,8 @@ def _errors(
 
         _, ahead = scan(prepend, empty, inputs, length, reverse=True)
     error = error - weights @ ahead.adjoint
-    terms += terms_of(error, moments.diagonal(), None)
-    terms += terms_of(weights, ahead.adjoint_noise.diagonal(), None)
+    terms += terms_of(error, moments.diagonal())
+    terms += terms_of(weights, ahead.adjoint_noise.diagonal())
     return error.sandwich(moments) + weights.sandwich(ahead.adjoint_noise), terms
 
 

@@ -18,7 +18,6 @@ from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.precision import in_float64, unless_users_code_fails
-from covest_jax.kalman.steps import plus
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
 from covest_jax.linalg import (
@@ -26,6 +25,7 @@ from covest_jax.linalg import (
     Matrix,
     block_diagonal,
     form_for,
+    plus,
     scan,
     semidefinite_root,
     side_by_side,

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from covest_jax.kalman.filter import update
 
 import covest_jax as cj
 from covest_jax import kernels as k
-from covest_jax.kalman.filter import update
 from covest_jax.kalman.forward import filter_with_rule
 from covest_jax.model.system import discrete_system
 from tests.net.faults import DAYS, NOISE, model_of
