@@ -20,9 +20,11 @@ from covest_jax.fitting.result import FitResult
 from covest_jax.fitting.search import on_own_scale
 from covest_jax.kernels import Regression, Seasonal
 from covest_jax.kernels.base import Kernel, diffuse_names, kernels_in, spectrum_of
+from covest_jax.linalg import Dense
 from covest_jax.model.estimands import part_names
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record
+from covest_jax.model.schedule import white_level
 from covest_jax.studies.statistics import Study
 
 _Z95 = 1.959964
@@ -188,7 +190,9 @@ def spectrum(
             ax.plot(own, power, ".", color="0.6", markersize=2.5, label="periodogram")
             f = np.geomspace(own[0], own[-1], 1000) if f is None else np.asarray(f, float)
             noise = source.estimator.model.noise
-            white = np.mean(noise.level) * (step if noise.intensity is None else 1)
+            rows = None if record.inputs is None else Dense(record.inputs[..., None])
+            level = white_level(source.estimator.model, record.timeline.clock, rows).array()
+            white = np.mean(level) * (step if noise.intensity is None else 1)
             errors = noise.errors if record.errors is None else record.errors
             white += 0 if errors is None else np.nanmean(errors**2) * step
             ax.plot(f, spectrum_of(kernel, f)[0][:, 0, 0] + white, label="learnt")

@@ -17,7 +17,7 @@ from covest_jax.kernels import (
     Matern32,
     Regression,
 )
-from covest_jax.model.estimands import parts_of
+from covest_jax.kernels.base import parts_of
 
 # Each unit of the model's time is listed with the words for it and for longer or shorter ones.
 _WORDS: dict[str, dict[str, float]] = {

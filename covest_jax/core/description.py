@@ -11,10 +11,10 @@ import numpy as np
 from covest_jax.core.parameters import Parameterized
 
 
-def _numbers(values: Any) -> Any:
+def as_words(values: Any) -> Any:
     """JSON has no infinity and no NaN, so they become words."""
     if isinstance(values, list):
-        return [_numbers(value) for value in values]
+        return [as_words(value) for value in values]
     return values if math.isfinite(values) else str(values)
 
 
@@ -39,5 +39,5 @@ def describe(node: Any, foreign: Callable[[Any], Any]) -> Any:
     if isinstance(node, tuple | list):
         return [describe(part, foreign) for part in node]
     if eqx.is_array(node) or isinstance(node, float):
-        return _numbers(np.asarray(node).tolist())
+        return as_words(np.asarray(node).tolist())
     return node if isinstance(node, bool | int | str | None) else foreign(node)

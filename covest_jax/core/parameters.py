@@ -236,6 +236,7 @@ def _walk(node: object, name: str, spec: Spec) -> Iterator[Named]:
         for position, part in enumerate(node):
             yield from _walk(part, below(position), spec)
     else:
+        spec = Spec() if callable(node) else spec  # The range is that of a function's result.
         for path, leaf in jax.tree_util.tree_leaves_with_path(node):
             key = jax.tree_util.keystr(path, simple=True, separator=".")
             yield Named(below(key) if key else name, leaf, spec)
@@ -265,7 +266,7 @@ def as_pytree(function: Callable[..., Values]) -> Callable[..., Values]:
 
 
 def arity(function: Callable[..., Any]) -> int:
-    """Count the leading arguments that a user's function gets: those it requires, and at least one."""
+    """Count the arguments that a user's function gets: those that it requires, and at least one."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

@@ -26,8 +26,7 @@ from covest_jax.estimators.verbs import Count, Estimation, Result, Verb
 from covest_jax.kalman.forward import Gains, filter_means
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.system import System
-from covest_jax.kernels.base import diffuse_names
-from covest_jax.model.estimands import parts_of
+from covest_jax.kernels.base import diffuse_names, parts_of
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, Samples, as_record
 
@@ -342,7 +341,8 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
             raise ValueError(f"The verb {name} {wanted}, got {given or 'none'}.")
         if at is not None:
             rows = [len(m) for own in self.model.linear_systems for m in own.per_sample().values()]
-            rows += [] if inputs is None else [inputs.shape[-2]]
+            is_driven = any(own.input_count for own in self.model.linear_systems)
+            rows += [inputs.shape[-2]] if inputs is not None and is_driven else []
             ahead = max(min(rows, default=0) - len(timeline), 0)
             queries, step = self.model.counted(at), self.model.lattice or 1.0
             return verbs.Predict.of(timeline, queries, self._holds_samples, step, ahead)

@@ -36,6 +36,8 @@ class Estimate:
             the samples that the method uses. For `fixed_point`, every entry is about the sample at
             `index`.
         outlier_probability: likewise, the probability that each sample is an outlier.
+        report: from a `Recursive`, what its update reports at each sample, by name. Each array is
+            also an attribute.
         includes_noise: whether it is of new samples, from `predict(noise=True)`.
         transform: "log" for a component that is on the scale of the samples' logarithm.
     """
@@ -47,6 +49,7 @@ class Estimate:
     presence: Float[Array, "... N"] | None = None
     dropout_probability: Float[Array, "... N"] | None = eqx.field(default=None, kw_only=True)
     outlier_probability: Float[Array, "... N"] | None = eqx.field(default=None, kw_only=True)
+    report: dict[str, Array] | None = eqx.field(default=None, kw_only=True)
     includes_noise: bool = eqx.field(static=True, default=False, kw_only=True)
     transform: str | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -70,6 +73,11 @@ class Estimate:
                 value = xp.broadcast_to(values, trials + values.shape)
             object.__setattr__(self, name, value)
         return value
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in (report := vars(self).get("report") or {}):
+            raise AttributeError(f"An Estimate has no {name!r}.")
+        return report[name]
 
     @property
     def std(self) -> Float[Array, "..."]:

@@ -3,10 +3,12 @@
 import abc
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.errors import Check
+from covest_jax.core.times import as_timeline
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.linearization import Tangents, function_checks, tangents_of
 from covest_jax.estimators.verbs import Estimation, Result, Verb
@@ -19,7 +21,7 @@ from covest_jax.kernels.base import refuse_diffuse
 from covest_jax.linalg import Dense, Matrix
 from covest_jax.model.dropouts import spread
 from covest_jax.model.schedule import Schedule
-from covest_jax.model.system import recursive_system
+from covest_jax.model.system import joint_blocks, recursive_system
 
 
 class NonlinearEstimator(Estimator):
@@ -36,6 +38,12 @@ class NonlinearEstimator(Estimator):
         super().validate()
         refuse_diffuse(self.model, type(self).__name__)
 
+    def _state_sizes(self) -> tuple[int, int]:
+        """This needs no inputs, for which an observation function may be waiting."""
+        clock = as_timeline(None, 1).clock
+        blocks = eqx.filter_eval_shape(joint_blocks, self.model, clock, jnp.ones(()))
+        return sum(block.size for block in blocks), 0
+
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[System, list[Check]]:
         return recursive_system(self.model, schedule, *self._update(schedule)), []
 
@@ -45,12 +53,15 @@ class NonlinearEstimator(Estimator):
     def _result(self, gains: System, y: Float[Array, "N m"], verb: Verb) -> Result:
         filtered = run_filter(gains, y)
         tangents = tangents_of(gains, y, filtered, everywhere=verb.adds_noise)
-        if gains.traits.has_function:
-            checks = function_checks(gains, y, filtered, tangents) + filtered.checks
-            filtered = filtered._replace(checks=checks)
+        checks = function_checks(gains, y, filtered, tangents) if gains.traits.has_function else []
+        checks += [filtered.checks[0], *self._update_checks(gains, filtered, verb)]
+        filtered = filtered._replace(checks=checks + filtered.checks[1:])
         if isinstance(verb, Estimation):
             return self._estimate(gains, y, filtered, tangents, verb)
         return verb(filtered, self.model)
+
+    def _update_checks(self, system: System, filtered: Filtered, verb: Verb) -> list[Check]:
+        return []
 
     def _estimate(
         self,

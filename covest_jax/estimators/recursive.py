@@ -2,10 +2,16 @@
 
 from typing import ClassVar
 
-from covest_jax.core.errors import Check
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covest_jax.core.errors import Check, Status
+from covest_jax.estimators.linearization import Tangents
 from covest_jax.estimators.nonlinear import NonlinearEstimator
-from covest_jax.estimators.verbs import Verb
+from covest_jax.estimators.verbs import Estimation, LogLikelihood, Result, Verb
 from covest_jax.kalman.checked import Checked
+from covest_jax.kalman.forward import Filtered
+from covest_jax.kalman.hypotheses import Presence
 from covest_jax.kalman.step import Update
 from covest_jax.kalman.system import System
 from covest_jax.linalg import Fixed, Matrix
@@ -33,13 +39,9 @@ class Recursive(NonlinearEstimator):
     def validate(self) -> None:
         super().validate()
         if not isinstance(self.update, Update):
-            remedy = (
-                f" Call it, as in {self.update.__name__}()."
-                if isinstance(self.update, type)
-                else ""
-            )
             raise TypeError(
-                f"update must be an instance of a subclass of Update, got {self.update!r:.60}.{remedy}"
+                f"update must be an instance of a subclass of Update, as Huber() is of a class "
+                f"Huber(cj.Update); got {self.update!r:.60}."
             )
 
     @property
@@ -60,3 +62,42 @@ class Recursive(NonlinearEstimator):
                 "or use Extended or Detector."
             )
         return system._replace(care=system.care._replace(factored=True)), checks
+
+    def _update_checks(self, system: System, filtered: Filtered, verb: Verb) -> list[Check]:
+        name, outputs = type(self.update).__name__, filtered.outputs
+        sizes = outputs.posterior.covariance.weights.diagonal().array()
+        is_sound = jnp.isfinite(outputs.posterior.mean.array() + sizes).all((1, 2))
+        faults = {
+            "a posterior that is not finite": ~is_sound,
+            "a covariance that is not positive semidefinite": (sizes < 0).any((1, 2)),
+            "a log-density of NaN": jnp.isnan(outputs.log_density)
+            & isinstance(verb, LogLikelihood),
+        }
+        checks = [
+            Check(
+                own.any(),
+                Status.BREAKDOWN,
+                f"{name} gave {what}, at t = {{}}.",
+                system.context.time[own.argmax()],
+            )
+            for what, own in faults.items()
+        ]
+        message = (
+            f"The model has p < 1, but {name} never reads sample.model, and `linearize` takes every "
+            "sample to hold the signal. Give Recursive a model with p=1, or use Detector."
+        )
+        ignores_p = jnp.any(self.model.p != 1) & (outputs.correction.details is None)
+        return [Check(ignores_p, Status.BAD_PARAMETER, message), *checks]
+
+    def _estimate(
+        self,
+        system: System,
+        y: Float[Array, "N m"],
+        filtered: Filtered,
+        tangents: Tangents,
+        verb: Estimation,
+        presence: Presence | None = None,
+    ) -> Result:
+        result = super()._estimate(system, y, filtered, tangents, verb)
+        report = {name: own[verb.sample_rows] for name, own in filtered.outputs.report.items()}
+        return result._replace(own=result.own | ({"report": report} if report else {}))

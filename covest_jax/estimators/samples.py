@@ -7,7 +7,7 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Fields, Predict
 from covest_jax.linalg import take
 from covest_jax.model.record import Record
-from covest_jax.model.schedule import schedule_of
+from covest_jax.model.schedule import schedule_of, white_level, with_other_noises
 from covest_jax.model.system import joint_blocks, with_dropout_noise
 
 _UNKNOWN = {
@@ -41,8 +41,14 @@ def with_noise(estimator: Stages, verb: Predict, record: Record, fields: Fields)
         )
     own = schedule_of(model, record.timeline, record.inputs)
     sampling = take(own.sampling, -1)
+    joint = verb.schedule(own)
+    if callable(model.noise.level):
+        white = white_level(model, joint.clock, joint.present_inputs)
+        sampling = sampling._replace(
+            noise=with_other_noises(model, white, sampling.span, joint.length)[0]
+        )
     if estimator.linear:
-        joint = verb.schedule(own)._replace(sampling=sampling)
+        joint = joint._replace(sampling=sampling)
         blocks = joint_blocks(model, joint.clock, joint.steps)
         _, sampling = with_dropout_noise(model, blocks, joint)
     covariance = take(sampling.noise, verb.rows(0)).array()

@@ -11,7 +11,16 @@ from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.model.given import layout_of
 from covest_jax.model.record import AllTimes, as_records, lists_arrays, lists_series
 
+Own = TypeVar("Own", bound=Stages)
 Method = TypeVar("Method", bound=Callable[..., object])
+
+
+def bound_to_samples(estimator: Own, y: Any, t: AllTimes, inputs: Any) -> Own:
+    """Show an estimator the inputs of these samples, or of the first series in a list."""
+    if inputs is None or not estimator._reads_inputs:
+        return estimator
+    first, rows = (y[0], inputs[0]) if lists_series(y, t) else (y, inputs)
+    return estimator.bound(rows, layout_of(np.shape(getattr(first, "y", first))))
 
 
 def over_series(verb: Method) -> Method:
@@ -32,9 +41,7 @@ def over_series(verb: Method) -> Method:
                 raise ValueError(f"y lists {len(y)} series, but another list has {len(given)}.")
             return given[number]
 
-        if (inputs := keywords.get("inputs")) is not None and self._reads_inputs:
-            first, rows = (y[0], own(inputs, 0)) if lists_series(y, t) else (y, inputs)
-            self = self.bound(rows, layout_of(np.shape(getattr(first, "y", first))))
+        self = bound_to_samples(self, y, t, keywords.get("inputs"))
         records = as_records(self.model, y, t)
         if records is None:
             return verb(self, y, t, *more, **keywords)

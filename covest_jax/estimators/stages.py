@@ -11,7 +11,7 @@ from covest_jax.core.arrays import Numbers
 from covest_jax.core.errors import Check
 from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.estimators.verbs import Result, Verb
-from covest_jax.model.given import Layout, with_row
+from covest_jax.model.given import Layout, bound
 from covest_jax.model.model import Model
 from covest_jax.model.schedule import Schedule
 
@@ -69,9 +69,8 @@ class Stages(Parameterized):
 
     def bound(self, inputs: Numbers | None, layout: Layout) -> Self:
         """Return the estimator whose model knows the shape of a row of these inputs."""
-        if inputs is None or not self._reads_inputs:
-            return self
-        return eqx.tree_at(lambda own: own.model, self, with_row(self.model, inputs, layout))
+        model = bound(self.model, inputs, layout, self._reads_inputs)
+        return self if model is self.model else eqx.tree_at(lambda own: own.model, self, model)
 
     @property
     def transform(self) -> str | None:

@@ -1,11 +1,14 @@
 """Filtering as the samples arrive."""
 
+import contextlib
+import copy
 import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from covest_jax.core.arrays import Numbers, Scalar, Values, as_floats, namespace
 from covest_jax.core.errors import Faults, raise_or_fill
@@ -14,18 +17,23 @@ from covest_jax.core.parameters import Parameterized, parameter
 from covest_jax.core.times import Grid, Timeline, Times, as_timeline, coarseness_check
 from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.detector import Detector
 from covest_jax.estimators.estimate import Estimate
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.precision import narrowed_if_possible, with_enough_digits
+from covest_jax.estimators.recursive import Recursive
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Filter, Result
+from covest_jax.kalman.checked import Checked
 from covest_jax.kalman.diffuse import Augmented
 from covest_jax.kalman.forward import Filtered
-from covest_jax.kalman.step import State
+from covest_jax.kalman.gaussian import Gaussian
+from covest_jax.kalman.step import State, Update
 from covest_jax.kalman.system import Unknowns
-from covest_jax.linalg import Dense, Factor, take
+from covest_jax.linalg import Dense, Factor, Fixed, take
 from covest_jax.model.dropouts import prior_moments
+from covest_jax.model.given import as_initial, layout_of
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, as_record
 from covest_jax.model.schedule import Schedule, schedule_of
@@ -62,18 +70,38 @@ class Stream(Parameterized):
     prior: Values | None = parameter(scalar=False, default=None, kw_only=True)
     #: A `Detector` of bursts adds how far the last sample's presence exceeded p.
     excess: Values | None = parameter(scalar=False, default=None, kw_only=True)
+    #: This holds L on C, where `riccati` is L C Lᵀ, and so keeps the digits that the product loses.
+    factor: Values | None = parameter(scalar=False, default=None, kw_only=True)
+    #: The memory of a `Recursive`'s update.
+    memory: PyTree = eqx.field(default=None, kw_only=True)
+    #: The covariance of the first state, beside its mean, if `of` was given one.
+    initial: Values | None = parameter(scalar=False, default=None, kw_only=True)
 
     @staticmethod
-    def of(estimator: Estimator, step: float | None = None) -> "Stream":
+    def of(
+        estimator: Estimator,
+        step: float | None = None,
+        *,
+        initial: Gaussian | None = None,
+        inputs: Numbers | None = None,
+    ) -> "Stream":
         """Start a stream that has seen no sample.
 
         Args:
             estimator: the estimator whose filter runs.
             step: the time between samples that come without times. By default it is 1, or the
                 `step` of an autoregression or a `LinearSystem` in the model.
+            initial: the state at the first sample, as for `filter`.
+            inputs: any one row of the inputs, to show their shape. It is needed only if the shape
+                of the stream depends on it, and an error then says so.
         """
         step = (estimator.model.lattice or 1.0) if step is None else step
-        return Stream(estimator, step=step, started=0.0, **_blank_memory(estimator))
+        rows, start = None if inputs is None else as_floats(inputs, "inputs")[None], None
+        if initial is not None:
+            mean, covariance = as_initial(estimator.model, initial, ())
+            start = namespace(mean, covariance).column_stack([covariance, mean])
+        blank = _blank_memory(estimator.bound(rows, lambda _: ((), 1)), start is not None)
+        return Stream(estimator, step=step, started=0.0, initial=start, **blank)
 
     def validate(self) -> None:
         if not isinstance(self.estimator, Estimator):
@@ -89,6 +117,7 @@ class Stream(Parameterized):
         *,
         errors: Numbers | None = None,
         inputs: Numbers | None = None,
+        initial: Gaussian | None = None,
         throw: bool | None = None,
     ) -> tuple["Stream", Estimate]:
         """Take in one sample, or a block of them.
@@ -98,13 +127,18 @@ class Stream(Parameterized):
             t: their times. With `None` or a `Grid`, they go on from the last at even steps.
             errors: their known error bars, in place of those of the model's `White`.
             inputs: their known inputs, each of which drives the step to the next sample.
+            initial: the state at the first sample. A stream that has seen a sample ignores it.
             throw: whether a bad value raises an error. By default the estimator decides. If not,
                 a block that fails holds NaN, and the stream goes on as if it were missing.
 
         Returns:
             The next stream, and the filter's `Estimate` at these samples.
         """
-        model, y = self.estimator.model, as_floats(y, "y")
+        y = as_floats(y, "y")
+        bound = eqx.tree_at(lambda own: own.estimator, self, _bound(self.estimator, y, t, inputs))
+        model = bound.estimator.model
+        if initial is None and self.initial is not None:
+            initial = Gaussian(self.initial[:, -1], self.initial[:, :-1])
         extra = y.ndim - len(model.sample_shape)
         if extra > 1:
             raise ValueError(
@@ -122,28 +156,43 @@ class Stream(Parameterized):
             inputs = as_floats(inputs, "inputs")[None]
         # The timeline is replaced, because the model's own would forget where even times begin.
         record = dataclasses.replace(
-            as_record(model, block, t, inputs),
+            as_record(model, block, t, inputs, initial),
             timeline=as_timeline(model.counted(t)),
             same_gaps=False,
             errors=errors,
         )
         run = _on_host if is_top_level() else _update
-        fields, memory, faults, *_ = run(self, record, not extra)
+        fields, memory, faults, *_ = run(bound, record, not extra)
         if record.timeline.elapsed is None and not self.estimator._throws(throw):
             # Samples with no times of their own must still take their steps, as missing ones.
             blank = dataclasses.replace(record, y=np.full(block.shape, np.nan))
-            skipped = lambda: run(self, blank, not extra).shared  # noqa: E731
+            skipped = lambda: run(bound, blank, not extra).shared  # noqa: E731
             if faults.known:
                 memory = skipped() if faults.any() else memory
             else:
                 memory = jax.lax.cond(faults.index > 0, skipped, lambda: memory)
-        stream = eqx.tree_at(
-            lambda own: [getattr(own, name) for name in memory], self, list(memory.values())
-        )
+        stream = copy.copy(self)  # Building one would check every parameter again.
+        vars(stream).update(memory)
         estimate = Estimate.sharing({}, **fields)
         if self.estimator._throws(throw):
             return raise_or_fill((stream, estimate), faults, throw=True)
         return stream, raise_or_fill(estimate, faults, throw=False)
+
+
+def _bound(estimator: Estimator, y: Values, t: Times, inputs: Numbers | None) -> Estimator:
+    """Read the inputs as those of a block if they fit one, and else as those of one sample."""
+    if inputs is None or not estimator._reads_inputs:
+        return estimator
+    rows, is_one_time = (
+        as_floats(inputs, "inputs"),
+        t is not None and not isinstance(t, Grid) and not np.ndim(t),
+    )  # type: ignore[arg-type]
+    if y.ndim and rows.shape[:1] == y.shape[:1] and not is_one_time:
+        with contextlib.suppress(TypeError, ValueError):
+            found = estimator.bound(rows, layout_of(y.shape))
+            if found.model.sample_shape == y.shape[1:]:
+                return found
+    return estimator.bound(rows[None], layout_of((1, *y.shape)))
 
 
 class _Resume(Filter):
@@ -155,7 +204,9 @@ class _Resume(Filter):
     last_input: Values | None
 
     def schedule(self, record: Schedule) -> Schedule:
-        inputs = record.inputs and Dense(record.inputs.array().at[0, :, 0].set(self.last_input))
+        inputs = record.inputs
+        if inputs and self.last_input is not None:
+            inputs = Dense(inputs.array().at[0, :, 0].set(self.last_input))
         return record._replace(
             resumed=self.resumed,
             resumed_unknowns=self.unknowns,
@@ -167,32 +218,53 @@ class _Resume(Filter):
         result = super().__call__(filtered, model)
         size, last = self.resumed.mean.shape[0], filtered.last
         state, riccati = last.mean.array()[:size, 0], last.covariance.matrix().array()[:size, :size]
-        memory = {"state": state, "riccati": riccati}
+        parts = (
+            last.covariance if filtered.gains.weights else (Dense(jnp.eye(size)), Dense(riccati))
+        )
+        factor = jnp.stack([own.array() for own in parts])
+        memory = {"state": state, "riccati": riccati, "factor": factor, "memory": last.memory}
         if filtered.gains.unknowns:
             basis, triangle, _ = Augmented.of(filtered).last_unknowns()
             memory |= {"basis": basis.array()[:size], "triangle": triangle.array()}
-        if last.memory is not None and not filtered.outputs is None:
-            memory["excess"] = last.memory
-        return result._replace(own=result.own | memory)
+        return result._replace(own=result.own | {"kept": memory})
 
 
-def _blank_memory(estimator: Estimator) -> dict[str, Values]:
+def _blank_memory(estimator: Estimator, has_initial: bool = False) -> dict[str, PyTree]:
     """List what a stream of this estimator remembers, as it is before the first sample."""
     model, (size, unknowns) = estimator.model, estimator._state_sizes()
     shapes: dict[str, tuple[int, ...]] = {"state": (size,), "riccati": (size, size), "time": (3,)}
-    if unknowns:
+    if estimator.has_square_root_form:
+        shapes["factor"] = 2, size, size
+    if unknowns and not has_initial:
         shapes |= {"basis": (size, unknowns), "triangle": (unknowns, unknowns + 1)}
     if unknowns or model.linear_systems:
         shapes["count"] = ()
-    if model.input_count:
+    if model.input_count and _needs_last_input(estimator):
         shapes["inputs"] = (model.input_count,)
-    if model.linear_systems and estimator.linear:
+    if (model.linear_systems or has_initial) and estimator.linear:
         clock = as_timeline(None, 1).clock
         own = eqx.filter_eval_shape(joint_block, model, clock, jnp.ones(())).size
         shapes["prior"] = own, own + 1
-    if model.persistence is not None and not estimator.linear:
+    if model.persistence is not None and isinstance(estimator, Detector):
         shapes["excess"] = (model.channels if model.dropout == "channel" else 1,)
-    return {name: np.zeros(shape) for name, shape in shapes.items()}
+    blank = {name: np.zeros(shape) for name, shape in shapes.items()}
+    return blank | {"memory": blank_update_memory(estimator)}
+
+
+def blank_update_memory(estimator: Estimator) -> PyTree:
+    if not isinstance(estimator, Recursive):
+        return None
+    prior = Gaussian(np.zeros(estimator.state_size), 1.0)
+    first = eqx.filter_eval_shape(Checked(Fixed(estimator.update)).init, prior)
+    return jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), first)
+
+
+def _needs_last_input(estimator: Estimator) -> bool:
+    """A sample's input drives the step to the next, by a B or by an update's own prediction."""
+    predicts = (
+        isinstance(estimator, Recursive) and type(estimator.update).predict is not Update.predict
+    )
+    return predicts or any(system.input_count for system in estimator.model.linear_systems)
 
 
 def _continued(stream: Stream, given: Timeline) -> Timeline:
@@ -230,16 +302,35 @@ def _with_wide_memory(outcome: Outcome, estimator: Stages) -> Outcome:
 @compiled
 def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     """Return the estimate's fields as the own ones, and the next memory as the shared ones."""
-    model = stream.estimator.model
-    blank = _blank_memory(stream.estimator)
-    if any(
-        np.shape(getattr(stream, name)) != np.shape(value) or getattr(stream, name) is None
-        for name, value in blank.items()
+    model = stream.estimator.model.with_initial(record.initial)
+    blank = _blank_memory(stream.estimator, stream.initial is not None)
+    if stream.factor is None:  # Format version 1 has none.
+        blank.pop("factor", None)
+    shapes = (
+        jax.tree.map(np.shape, own) for own in (blank, {n: getattr(stream, n) for n in blank})
+    )
+    if next(shapes) != next(shapes):
+        remedy = ", inputs=row" * ("inputs" in blank and stream.inputs is None)
+        raise ValueError(
+            f"The stream's state does not fit its estimator. Use Stream.of(estimator{remedy})."
+        )
+    if (
+        record.initial
+        and stream.initial is None
+        and (stream.basis is not None or (stream.estimator.linear and stream.prior is None))
     ):
-        raise ValueError("The stream's state does not fit its estimator. Use Stream.of(estimator).")
+        raise ValueError(
+            "With this model, give `initial` to Stream.of, since it sets what is kept."
+        )
     timeline = dataclasses.replace(_continued(stream, record.timeline), earlier=stream.count)
-    spread = Factor(Dense(jnp.eye(len(stream.state))), Dense(stream.riccati))
-    state = State(Dense(stream.state[:, None]), spread, stream.started == 0, stream.excess)
+    spread = Dense(stream.riccati) if stream.factor is None else Factor(*map(Dense, stream.factor))
+    kept = stream.memory if stream.excess is None else stream.excess
+    state = State(
+        Dense(stream.state[:, None]),
+        spread,
+        stream.started == 0,
+        None if kept is None else Fixed(kept),
+    )
     unknowns, prior = None, None
     if stream.basis is not None:
         unknowns = Unknowns(Dense(stream.basis), Dense(stream.triangle))
@@ -252,11 +343,8 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     coarse = coarseness_check(rounding * (len(timeline) == 1), timeline.steps.ravel()[0])
     faults = Faults.of([coarse]).then(faults)
 
-    new: dict[str, Values] = {
-        name: fields.pop(name)
-        for name in ("state", "riccati", "basis", "triangle", "excess")
-        if name in fields
-    }
+    new = fields.pop("kept")
+    new["excess"] = stream.excess if new["memory"] is None else new["memory"]
     new["time"] = jnp.stack([timeline.high, timeline.low, timeline.clock.elapsed[-1]])
     new["started"] = jnp.ones(())
     if stream.count is not None:
@@ -269,7 +357,9 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
         last = take(prior_moments(joint, schedule)[0], -1)
         new["prior"] = jnp.hstack([last.covariance.array(), last.mean.array()])
     # A block that fails is passed over.
-    kept = {name: jnp.where(faults.index > 0, getattr(stream, name), new[name]) for name in new}
+    new = {name: own for name, own in new.items() if getattr(stream, name) is not None}
+    before = {name: getattr(stream, name) for name in new}
+    kept = jax.tree.map(lambda a, b: jnp.where(faults.index > 0, a, b), before, new)
     del fields["status"]
     fields = jax.tree.map(lambda leaf: leaf[0], fields) if single else fields
     return Outcome(fields | {"status": faults.status}, kept, faults, (), lost)

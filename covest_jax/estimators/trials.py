@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from covest_jax.batching.dispatch import needs_segments
 from covest_jax.core.arrays import Values, float_type
 from covest_jax.core.devices import explicit_axes, over_shards
-from covest_jax.core.errors import Check, Faults
+from covest_jax.core.errors import Check, Faults, Status
 from covest_jax.core.jit import tuned
 from covest_jax.core.memory import check_memory
 from covest_jax.core.parameters import parameter_checks
@@ -64,6 +64,15 @@ def prepare(
     ):
         checks.append(verb.input_check(len(timeline), model.linear_systems[0].step))
     schedule = verb.schedule(own)
+    if inputs is not None and model.reads_inputs and verb.adds_noise:
+        missing = verb.present_rows(own).max() + 1 - len(inputs)  # type: ignore[attr-defined]
+        message = (
+            "To predict a sample, the model's functions need its row of `inputs`. Give {} more."
+        )
+        checks += [
+            Check(missing > 0, Status.BAD_SAMPLE, message, missing),
+            *white_checks(model, schedule),
+        ]
     if verb.estimand != "signal" or (schedule.queries and callable(model.mean)):
         read, more = readout(model, schedule, verb.estimand)
         schedule = schedule._replace(sampling=schedule.sampling._replace(readout=read))

@@ -107,8 +107,8 @@ class Innovations(Verb):
         else:
             values = filtered.residuals.array() * jnp.sqrt(jnp.where(precision > 0, precision, 1))
         values = jnp.where(precision > 0, values, jnp.nan)
-        if filtered.outputs and filtered.outputs.correction.details:
-            values = filtered.outputs.correction.details.scores  # A mixture has scores of its own.
+        if filtered.outputs:  # A mixture has scores of its own.
+            values = getattr(filtered.outputs.correction.details, "scores", values)
         own = {"value": values.reshape(-1, *model.sample_shape)}
         return Result(own, {}, filtered.checks).losing(rounding.of_likelihood())
 
@@ -125,6 +125,11 @@ class Estimation(Verb):
 
     def rows(self, length: int) -> Indices:
         """Return which time of the schedule each entry is about."""
+        return slice(None)
+
+    @property
+    def sample_rows(self) -> Indices:
+        """Which times of the schedule are those of the samples."""
         return slice(None)
 
     def last_samples(self, length: int) -> Indices | None:

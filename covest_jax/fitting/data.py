@@ -55,12 +55,10 @@ class Batch(eqx.Module):
 
     def _parted(self) -> tuple["Batch", "Batch"]:
         """Part the arrays that have an axis of trials from those that all trials share."""
-        record, shared = self.record, jax.tree.map(lambda _: self.own_times, self.record.timeline)
-        marks = dataclasses.replace(
-            jax.tree.map(lambda _: True, record),
-            timeline=shared,
-            inputs=None if record.inputs is None else record.inputs.ndim > 2,
-        )
+        record, own = self.record, jax.tree.map(lambda _: True, self.record.of_trials())
+        marks = jax.tree.map(lambda _: False, record).with_trials(own)
+        timeline = jax.tree.map(lambda _: self.own_times, record.timeline)
+        marks = dataclasses.replace(marks, timeline=timeline)
         return eqx.partition(self, Batch(marks, True, True, self.own_times))
 
     def mapped(self, function: Callable[[Values], Values]) -> "Batch":
@@ -98,6 +96,16 @@ def _truth(
         return None
     values = np.asarray(as_floats(truth, "truth"))
     wanted = (*trials, shapes.rows or len(record.timeline), *shapes.each)
+    L = shapes.target
+    if (
+        values.shape != wanted
+        and np.ndim(L)
+        and values.shape == (*wanted[: len(trials) + 1], L.shape[-1])
+    ):
+        # It is x itself, of which L may leave out components that are unknown.
+        values = np.where(
+            np.isnan(values) @ (L != 0).T, np.nan, np.where(np.isnan(values), 0, values) @ L.T
+        )
     if values.shape != wanted:
         raise ValueError(
             f"truth must have the signal's shape, {wanted}, got {values.shape}. If it holds only "
@@ -111,6 +119,7 @@ def _truth(
 class TruthShapes(NamedTuple):
     rows: int | None  # It is `None` if there is one for each sample.
     each: tuple[int, ...]
+    target: Values = None
 
 
 def _trials(estimator: Estimator, record: Record) -> tuple[int, ...]:
@@ -124,18 +133,20 @@ def as_series(
     truth: Any,
     inputs: Any = None,
     shapes: TruthShapes | None = None,
+    initial: Any = None,
 ) -> list[Series]:
     model, shapes = estimator.model, shapes or TruthShapes(None, estimator.output_shape)
     listed = as_records(model, y, t)
     records = listed or [samples_record(model, y, cast(Times, t))]
     truths = [truth] * len(records) if truth is None or listed is None else truth
     each = [inputs] * len(records) if inputs is None or listed is None else inputs
-    if len(truths) != len(records) or len(each) != len(records):
+    starts = initial if listed and isinstance(initial, list | tuple) else [initial] * len(records)
+    if {len(truths), len(each), len(starts)} != {len(records)}:
         raise ValueError(
-            f"y lists {len(records)} series, so t, truth and inputs must list as many."
+            f"y lists {len(records)} series, so t, truth, inputs and initial must list as many."
         )
-    pairs = zip(records, each, strict=True)
-    records = [as_record(model, record, None, own, bool(shapes.rows)) for record, own in pairs]
+    given = zip(records, each, starts, strict=True)
+    records = [as_record(model, record, None, *own, bool(shapes.rows)) for record, *own in given]
     records = jax.device_get(records)
     if all(np.isnan(record.y).all() for record in records):
         raise ValueError("Every sample in y is missing (NaN), so there is nothing to fit to.")

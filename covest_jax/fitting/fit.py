@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from covest_jax.core.progress import bar_options
 from covest_jax.core.times import Times
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.field import joint_if_needed
+from covest_jax.estimators.series import bound_to_samples
 from covest_jax.fitting import losses, structure
 from covest_jax.fitting.covariances import is_singular
 from covest_jax.fitting.data import Data, Series, as_series, each_trial
@@ -34,6 +35,7 @@ from covest_jax.fitting.parameters import (
     Names,
     Point,
     choose,
+    networks_of,
     resolved_priors,
     shapes_unknowns,
 )
@@ -42,9 +44,11 @@ from covest_jax.fitting.result import FitResult, warn_of_failures
 from covest_jax.fitting.search import Found, Search, on_own_scale
 from covest_jax.fitting.separately import first_descents
 from covest_jax.fitting.starts import Sizes
+from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.model.model import Model
 from covest_jax.model.padding import usual_length
 from covest_jax.model.record import AllTimes
+from covest_jax.studies.simulation import bound_to_times
 from covest_jax.studies.targets import as_target
 
 _STEPS, _FRESH_STEPS = 1000, 300
@@ -80,6 +84,7 @@ def fit(
     index: int | None = None,
     length: int | None = None,
     at: Times = None,
+    initial: Gaussian | Sequence[Gaussian] | None = None,
 ) -> Any:
     """Learn parameters by gradient descent through the estimator, always in float64.
 
@@ -93,7 +98,7 @@ def fit(
             With a true model, "expected_mse" (the default) or "mse" on fresh trials.
         learn: names of parameters, or prefixes: "signal", "signal.0.scale", "noise", "p",
             "mean", "gamma", or one entry of an array, as "observation.0.1". By default, the
-            kernels, the noise, and the outliers of a `Detector`.
+            kernels, the noise, the update of a `Recursive`, and the outliers of a `Detector`.
         fixed: names or prefixes to leave out.
         optimizer: any optax optimizer. By default, L-BFGS; on fresh trials or batches, Adam.
         verb: the method whose error "mse" measures: "filter", "smooth", "fixed_lag", "fixed_point"
@@ -110,8 +115,10 @@ def fit(
         priors: a log-density for each of some learnt parameters, by name. Each is a JAX function
             of the parameter's own value, and is added to the log-likelihood.
         separately: whether to fit each trial or series alone. They run together as one batch.
-        inputs: the known inputs of a `LinearSystem`, as `filter` takes them.
-        target: a matrix L. The error is then that of L·x, which is what `truth` holds.
+        inputs: the known inputs, as `filter` takes them.
+        initial: the state at the first sample, as `filter` takes it.
+        target: a matrix L. The error is then that of L·x. `truth` holds L·x, or x if its shape
+            differs from that of L·x.
         batch_size: how many trials each step takes. The first and last loss are over all trials.
 
     Returns:
@@ -127,7 +134,7 @@ def fit(
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"fit takes an estimator, such as Discrete(model), got {estimator!r:.60}.")
-    if is_traced((estimator, y, t, truth, inputs)):
+    if is_traced((estimator, y, t, truth, inputs, initial)):
         raise TypeError("fit runs a loop on the host: call it outside jit, vmap and grad.")
     if isinstance(truth, Model) and y is not None:
         raise ValueError(
@@ -135,6 +142,15 @@ def fit(
         )
     if y is None and (separately or not isinstance(truth, Model)):
         raise ValueError("fit needs samples y, or a true Model as `truth` without `separately`.")
+    if initial is not None and (isinstance(truth, Model) or callable(loss)):
+        raise ValueError(
+            "initial belongs to samples y and a loss by name. Give a true Model its own start, and "
+            "let a loss function pass `initial` to the estimator itself."
+        )
+    if isinstance(truth, Model):
+        estimator, truth = (bound_to_times(own, inputs, t) for own in (estimator, truth))  # type: ignore[assignment, arg-type]
+    else:
+        estimator = bound_to_samples(estimator, y, t, inputs)
     restarts = whole_number(restarts, "restarts", 0)
     if batch_size is not None and whole_number(batch_size, "batch_size", 1) and separately:
         raise ValueError("batch_size picks among trials that are fitted together, not separately.")
@@ -149,7 +165,7 @@ def fit(
                 quiet, cast(Times, t), truth, measure, inputs, batch_size or trials, own_key
             )
         else:
-            data = as_series(quiet, y, t, truth, inputs, measure.truth_shapes(quiet))
+            data = as_series(quiet, y, t, truth, inputs, measure.truth_shapes(quiet), initial)
             problem = from_samples(quiet, data, t, measure, in_batches=bool(batch_size))
         whole, choice = _objective(quiet, problem, learn, fixed, priors or {})
         objective = _in_batches(whole, problem, batch_size, own_key)
@@ -324,9 +340,10 @@ def _result(
     for name, end in diagnosis.runaway_entries.items():
         notes.append(f"{name} runs off to {end:g}: that limit fits as well as any value.")
     if diagnosis.unidentified:
+        owner = networks_of(given, best.parameters)
+        names = dict.fromkeys(owner.get(name, name) for name in diagnosis.unidentified)
         notes.append(
-            f"{', '.join(diagnosis.unidentified)} cannot be identified: "
-            "other values fit these data as well."
+            f"{', '.join(names)} cannot be identified: other values fit these data as well."
         )
     estimator = objective.estimator(best, like=given)
     coefficients = structure.coefficients(estimator, data)

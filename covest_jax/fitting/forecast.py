@@ -13,7 +13,8 @@ from covest_jax.core.calendar import Stamps
 from covest_jax.core.times import Times
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.transform import logged, lognormal
-from covest_jax.model.record import Record, as_inputs
+from covest_jax.model.given import as_inputs
+from covest_jax.model.record import Record
 
 if TYPE_CHECKING:
     import pandas as pd

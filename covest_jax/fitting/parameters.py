@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Values, namespace
-from covest_jax.core.parameters import Named, Spec, named_leaves, named_modules
+from covest_jax.core.parameters import Named, Parameterized, Spec, named_leaves, named_modules
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.detector import Detector
 from covest_jax.fitting.covariances import from_angles, to_angles
@@ -32,11 +32,13 @@ from covest_jax.model.noise import Correlated
 
 Names = str | Iterable[str] | None
 
-_DEFAULT = ("signal", "noise", "colored")
+_DEFAULT = ("signal", "noise", "colored", "update")
 _MULTIPLIED = (Product, Separable)
 _OF_ANY_SIZE = ("amplitude", "coefficient")
 _VARIANCES = ("variance", "prior")
 _SIZES = ("variance", "factor", "amplitude")
+# A module with more numbers than this is printed as a whole.
+_MOST_LISTED = 16
 
 
 class Choice(NamedTuple):
@@ -221,6 +223,8 @@ def choose(
         is_diffuse = getattr(owner, "diffuse", False)
         is_fixed_part = is_diffuse and is_zero and named.spec.range == "variance"
         is_structure = named.spec.role in ("basis", "optional") or is_fixed_part
+        # A number in one of Equinox's layers is a setting, such as the rate of a dropout.
+        is_structure |= type(owner).__module__.startswith("equinox.") and not np.ndim(named.value)
         varies_in_time = isinstance(owner, LinearSystem) and np.ndim(named.value) == 3
         if is_structure and name not in wanted:  # A choice of structure needs no note.
             del learnt[name]
@@ -244,6 +248,18 @@ def choose(
     if not learnt:
         raise ValueError(" ".join(["There is nothing left to learn.", *notes]))
     return Choice(learnt, notes)
+
+
+def networks_of(estimator: Estimator, values: Mapping[str, Values]) -> dict[str, str]:
+    """Find, for each learnt array, the outermost module of many weights that holds it."""
+    found: dict[str, str] = {}
+    for name, module, _ in named_modules(estimator):
+        own = [key for key in values if _is_under(key, name) and key not in found]
+        is_large = sum(values[key].size for key in own) > _MOST_LISTED
+        is_layer = type(module).__module__.startswith("equinox.")
+        if is_layer or (is_large and not isinstance(module, Parameterized)):
+            found |= dict.fromkeys(own, name)
+    return found
 
 
 def resolved_priors(priors: Mapping[str, Any], learnt: dict[str, Named]) -> dict[str, Any]:

@@ -49,7 +49,7 @@ class Measure(NamedTuple):
     def truth_shapes(self, estimator: Estimator) -> TruthShapes:
         at = self.arguments["at"]
         rows = None if at is None else np.size(as_numbers(at, "at"))
-        return TruthShapes(rows, target_shape(self.target, estimator.output_shape))
+        return TruthShapes(rows, target_shape(self.target, estimator.output_shape), self.target)
 
     def estimation(
         self, estimator: Estimator, timeline: Timeline, inputs: Values | None
@@ -79,7 +79,11 @@ def from_samples(
         if len(data) > 1:
             raise ValueError("A loss function takes one array y. Close over further series.")
         times = t if t is None or isinstance(t, Grid) else example.timeline.times
-        arguments = jax.device_put((example.y, times, truth, example.inputs))
+        inputs, row = example.inputs, estimator.model._row
+        inputs = (
+            inputs if inputs is None or row is None else inputs.reshape(inputs.shape[:-1] + row)
+        )
+        arguments = jax.device_put((example.y, times, truth, inputs))
         trials = len(example.y) * is_batch(estimator.model, example)
         return Problem(losses.Custom.of(loss, *arguments), data, example, trials)
     loss = loss or ("likelihood" if truth is None else "mse")
@@ -123,6 +127,7 @@ def from_true_model(
     timeline = jax.device_get(study_timeline(estimator, truth, t))
     inputs = study_inputs((estimator.model, truth), inputs, timeline, measure.verb)
     own = inputs[: len(timeline)] if truth.input_count else None  # type: ignore[index]
+    own = own if truth._row is None else own.reshape(-1, *truth._row)  # type: ignore[union-attr]
     example = Record(simulate(truth, timeline, key=key, inputs=own).observed, timeline, True)
     verb = measure.estimation(estimator, timeline, inputs)
     # The count sets how small a change is worth following: with no sampling noise, a tiny one.

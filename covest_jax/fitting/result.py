@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxtyping import Float
 
 from covest_jax.core.arrays import Numbers, whole_number
 from covest_jax.core.calendar import future_times
-from covest_jax.core.parameters import show
+from covest_jax.core.parameters import named_modules, show
 from covest_jax.core.times import Times
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.verbs import LogLikelihood
@@ -21,6 +22,7 @@ from covest_jax.fitting.data import Series
 from covest_jax.fitting.forecast import Forecast, forecast_of
 from covest_jax.fitting.inference import Uncertainty
 from covest_jax.fitting.losses import Likelihood, Priors, sample_count
+from covest_jax.fitting.parameters import networks_of
 from covest_jax.fitting.residuals import ResidualChecks
 from covest_jax.fitting.structure import Coefficient
 from covest_jax.kernels.base import diffuse_names
@@ -215,24 +217,36 @@ class FitResult:
         change = f"{self.history[0]:.7g} to {self.loss:.7g}"
         return f"{outcome} in {self.steps} steps; the {self.loss_name} went from {change}."
 
+    def _listed(self) -> tuple[dict[str, np.ndarray], list[str]]:
+        """Part the parameters that a table lists from the networks, which get one line each."""
+        owners, modules = (
+            networks_of(self.estimator, self.parameters),
+            named_modules(self.estimator),
+        )
+        kinds, counts = {name: type(own).__name__ for name, own, _ in modules}, Counter[str]()
+        for name, owner in owners.items():
+            counts[owner] += self.parameters[name].size
+        lines = [f"{name}: {kinds[name]} with {n:,} learnt weights" for name, n in counts.items()]
+        return {name: own for name, own in self.parameters.items() if name not in owners}, lines
+
     def _parameter_table(self) -> list[str]:
-        rows = [["parameter", "start", "learnt"]]
-        for name, value in self.parameters.items():
+        rows, (listed, networks) = [["parameter", "start", "learnt"]], self._listed()
+        for name, value in listed.items():
             # A small matrix gets a line for each of its rows.
             for index in np.ndindex(value.shape[: value.ndim == 2 and value.size <= 64]):
                 label = f"{name}{list(index) or ''}"
                 rows.append([label, show(self.start[name][index]), show(value[index])])
-        return table(rows)
+        return table(rows) * bool(listed) + networks
 
     def _estimate_table(self) -> list[str]:
         rows = [["parameter", "estimate", "std. error", "2.5%", "97.5%"]]
-        intervals = self.intervals()
-        for name, value in self.parameters.items():
+        intervals, (listed, networks) = self.intervals(), self._listed()
+        for name, value in listed.items():
             columns = value, self.standard_errors[name], *intervals[name]
             for index in np.ndindex(value.shape):
                 cells = ("-" if np.isnan(c[index]) else f"{c[index]:.5g}" for c in columns)
                 rows.append([f"{name}{list(index) or ''}", *cells])
-        return table(rows)
+        return table(rows) * bool(listed) + networks
 
     def _coefficient_table(self) -> list[str]:
         rows = [["regressor", "coefficient", "std. error", "2.5%", "97.5%"]]

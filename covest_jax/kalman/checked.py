@@ -112,6 +112,7 @@ class Checked(Update):
         whole = (own for key, own in prior._log or () if key is found[1])
         correction = next((own for own in whole if own.residual.shape == sample._mask.shape), None)
         correction = correction or prior._belief().conditioned(sample._linearized(prior))[1]
+        correction = correction._replace(details=True if sample._has_shown_model else None)
         density = jnp.where(sample.observed.any(), jnp.asarray(found[1], float_type()), 0)
         is_smoothed, later = system.traits.smooths, _like(found[2], memory, name)
         after = (posterior._descending_from(prior) if is_smoothed else posterior)._belief(

@@ -212,6 +212,7 @@ def _likelihood_jvp(primals: PyTree, tangents: PyTree) -> tuple[Outcome, Outcome
     # The gradient in a constant matrix is summed over time, and that in any other is stored.
     def go_back(carry: tuple[_Adjoints, dict[int, Array]], inputs: PyTree) -> PyTree:
         given, before, kept = inputs
+        before = before._replace(extremes=system.initial_state.extremes)
         if mixing:
             before = before._replace(mean=before.mean @ mixing)
             kept = kept and (kept[0], kept[1]._replace(residual=kept[1].residual @ mixing))

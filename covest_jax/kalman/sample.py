@@ -19,6 +19,8 @@ def _vector(column: Matrix | None) -> Any:
 
 
 class _AtOneTime:
+    _has_shown_model = False
+
     def __init__(self, system: "System") -> None:
         self._system = system
 
@@ -30,6 +32,7 @@ class _AtOneTime:
     @property
     def model(self) -> Any:
         """The estimator's `Model`."""
+        self._has_shown_model = True
         return self._system.context.model.tree
 
 
@@ -62,7 +65,9 @@ class Transition(_AtOneTime):
     @property
     def inputs(self) -> Float[Array, " k"] | None:
         """The row of `inputs` of the sample before, which drives this step, or `None`."""
-        return self.model.as_given(_vector(self._system.context.earlier_inputs))
+        return self._system.context.model.tree.as_given(
+            _vector(self._system.context.earlier_inputs)
+        )
 
 
 class Sample(_AtOneTime):
@@ -89,7 +94,7 @@ class Sample(_AtOneTime):
     @property
     def inputs(self) -> Float[Array, " k"] | None:
         """This sample's row of `inputs`, or `None`."""
-        return self.model.as_given(_vector(self._system.context.inputs))
+        return self._system.context.model.tree.as_given(_vector(self._system.context.inputs))
 
     def predict(self, state: Float[Array, " n"]) -> Float[Array, " m"]:
         """Give the sample that a state would cause without white noise, of shape `(m,)`."""
@@ -111,7 +116,7 @@ class Sample(_AtOneTime):
         return Linearized(innovation, matrix.array(), noise.array(), self.observed)
 
     def _observed(self, signal: Float[Array, " outputs"]) -> Float[Array, " m"]:
-        return self.model.observed(signal, self.inputs, self.time)
+        return self._system.context.model.tree.observed(signal, self.inputs, self.time)
 
     def _signal_part(self, around: Gaussian) -> Linearized:
         """Linearize as if there were no colored noise, and give matrices in place of arrays."""

@@ -86,7 +86,7 @@ class System(NamedTuple):
     update: Update = Kalman()
     #: What each step adds to the state's mean: B u, or at the first time the initial mean.
     drive: Matrix | None = None
-    #: The state in which a stream left off.
+    #: The state in which a stream left off. Its memory is `Fixed`.
     resumed: State | None = None
     unknowns: Unknowns | None = None
     #: For an update that is not linear, H gives the signal alone, and this the colored noise.
@@ -124,6 +124,7 @@ class System(NamedTuple):
         mean, spread, is_first, memory, _ = self.resumed or State(None, None, jnp.asarray(True))
         mean, nothing = form(padded(mean, size, 1)) if mean else form.zeros(size, 1), (size, size)
         if isinstance(first, Factor):
+            spread = Factor(form.identity(size), spread) if isinstance(spread, Matrix) else spread
             spread = Factor(*map(form, spread)).refactored() if spread else first
         else:
             spread = form(padded(spread.matrix(), *nothing)) if spread else form.zeros(*nothing)
@@ -131,7 +132,7 @@ class System(NamedTuple):
         start = take(self.drive, 0) or form.zeros(size, 1)
         fresh = self.update.init(Gaussian._of(belief_of(start, first), None))
         if memory is not None:
-            fresh = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), fresh, memory)
+            fresh = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), fresh, memory.tree)
         extremes = Extremes.none(form, self.noise.shape[0], self.output.shape[0])
         return State(mean, spread, is_first, fresh, extremes)
 

@@ -340,3 +340,10 @@ class Scaled(Kernel):
 
     def __repr__(self) -> str:
         return f"{show(self.factor)} * {_bracketed(self.kernel)}"
+
+
+def parts_of(kernel: Kernel) -> tuple[Kernel, ...]:
+    """List the terms of a sum. Any other kernel is its own one part."""
+    if isinstance(kernel, Scaled) and isinstance(kernel.kernel, Sum):
+        return tuple(Scaled(part, kernel.factor) for part in kernel.kernel.parts)
+    return kernel.parts if isinstance(kernel, Sum) else (kernel,)

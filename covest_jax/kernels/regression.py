@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,6 +34,20 @@ def _warn_of_rounded(X: Float[np.ndarray, "rows regressors"], names: tuple[str, 
             warnings.warn(message, UserWarning, stacklevel=2)
 
 
+def _levels_in(X: Values) -> dict[str, Any]:
+    if is_traced(X):
+        return {"_far": (True,) * X.shape[1], "_constant": None, "_rounding": None}
+    X = np.asarray(X, np.float64)
+    is_constant = (np.ptp(X, axis=0) == 0) & (X[0] != 0)
+    constant = int(is_constant.argmax()) if is_constant.any() else None
+    far = (abs(X[0]) > 4 * np.ptp(X, axis=0)) & ~is_constant
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounding = (
+            np.nan_to_num(X - X.astype(np.float32), posinf=0, neginf=0) if far.any() else None
+        )
+    return {"_far": tuple(far.tolist()), "_constant": constant, "_rounding": rounding}
+
+
 class Regression(Diffuse):
     """The effect X(t)·β of known regressors, where β is unknown and may drift.
 
@@ -56,6 +71,15 @@ class Regression(Diffuse):
     #: Whether `times` were dates, which a `Model` has yet to count in its own unit.
     _is_dated: bool = eqx.field(
         static=True, default=False, kw_only=True, metadata={"derived": True}
+    )
+    #: What float32 loses of X, if a regressor lies far from 0 beside its own range.
+    _rounding: Values | None = eqx.field(default=None, kw_only=True, metadata={"derived": True})
+    #: Which regressors do, and which one is a constant that can take up their levels.
+    _far: tuple[bool, ...] = eqx.field(
+        static=True, default=(), kw_only=True, metadata={"derived": True}
+    )
+    _constant: int | None = eqx.field(
+        static=True, default=None, kw_only=True, metadata={"derived": True}
     )
 
     reads_time = True
@@ -83,7 +107,7 @@ class Regression(Diffuse):
         dates = None if self.times is None else as_dates(self.times)
         is_dated = self._is_dated or (dates is not None and dates.dtype.kind == "M")
         fields = {"X": X, "names": names, "times": times, "_residue": residue}
-        for name, value in (fields | {"_is_dated": is_dated}).items():
+        for name, value in (fields | {"_is_dated": is_dated} | _levels_in(X)).items():
             object.__setattr__(self, name, value)
 
     def validate(self) -> None:
@@ -131,6 +155,15 @@ class Regression(Diffuse):
             )
         first = jnp.where(found, jnp.inf, clock.since(0.0)).min()
         return [Check(~found.all(), Status.BAD_TIMES, message, first)]
+
+    def centred(self) -> tuple["Regression", Float[Array, " regressors"]]:
+        """Take the first row's value off each regressor that lies far from 0, and return those."""
+        X = jnp.asarray(self.X)
+        levels = jax.lax.stop_gradient(X[0]) * np.array(self._far)
+        X = jax.lax.optimization_barrier(X - levels)
+        if self._rounding is not None and X.dtype == np.float32:
+            X = X + self._rounding
+        return eqx.tree_at(lambda own: own.X, self, X), levels
 
     def _parts(self, clock: Clock, step: Values) -> list[tuple[Matrix, Matrix, Matrix, Matrix]]:
         X, one = jnp.asarray(self.X)[self._rows(clock)[0]], Unrolled([[1]])

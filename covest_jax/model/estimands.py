@@ -10,23 +10,16 @@ import numpy as np
 from covest_jax.core.arrays import Values
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.times import Clock
-from covest_jax.kernels import Kernel, Regression, Scaled, Sum
-from covest_jax.kernels.base import kernels_in, leaves_of
+from covest_jax.kernels import Kernel, Regression, Scaled
+from covest_jax.kernels.base import kernels_in, leaves_of, parts_of
 from covest_jax.kernels.block import Block, merged, rates_of
 from covest_jax.linalg import Dense, Form, Matrix, side_by_side
 from covest_jax.model.dropouts import signal_part
 from covest_jax.model.model import Model
-from covest_jax.model.schedule import Readout, Schedule, mean_at
+from covest_jax.model.schedule import Readout, Schedule, mean_at, part_sizes
 from covest_jax.model.system import joint_block
 
 Estimand = Literal["signal", "components", "slope", "coefficients"]
-
-
-def parts_of(kernel: Kernel) -> tuple[Kernel, ...]:
-    """List the terms of a sum. Any other kernel is its own one part."""
-    if isinstance(kernel, Scaled) and isinstance(kernel.kernel, Sum):
-        return tuple(Scaled(part, kernel.factor) for part in kernel.kernel.parts)
-    return kernel.parts if isinstance(kernel, Sum) else (kernel,)
 
 
 def part_names(model: Model) -> list[str]:
@@ -46,10 +39,7 @@ def regressions_in(model: Model) -> dict[int, Regression]:
 
 
 def _state_masks(model: Model, schedule: Schedule, size: int) -> list[np.ndarray]:
-    """Mark the states of each part. They come in order, before those of the colored noise."""
-    parts = parts_of(model.signal)
-    blocks = jax.eval_shape(lambda: [part.blocks(schedule.clock, schedule.steps) for part in parts])
-    ends = itertools.accumulate((sum(b.size for b in own) for own in blocks), initial=0)
+    ends = itertools.accumulate(part_sizes(model, schedule), initial=0)
     return [np.isin(range(size), range(*span)) for span in itertools.pairwise(ends)]
 
 

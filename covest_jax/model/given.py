@@ -8,8 +8,7 @@ import numpy as np
 from covest_jax.core.arrays import Numbers, Values, as_floats
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kernels import LinearSystem, StateSpace
-from covest_jax.kernels.base import leaves_of
-from covest_jax.model.estimands import parts_of
+from covest_jax.kernels.base import leaves_of, parts_of
 from covest_jax.model.model import Model
 from covest_jax.model.noise import Correlated
 
@@ -27,12 +26,22 @@ def layout_of(shape: tuple[int, ...]) -> Layout:
     return layout
 
 
-def with_row(model: Model, inputs: Numbers, layout: Layout) -> Model:
+def bound(model: Model, inputs: Numbers | None, layout: Layout, reads: bool = False) -> Model:
+    """Show the inputs to a model whose functions read them, or for an estimator that `reads` them."""
+    return (
+        _with_row(model, inputs, layout)
+        if inputs is not None and (reads or model.reads_inputs)
+        else model
+    )
+
+
+def _with_row(model: Model, inputs: Numbers, layout: Layout) -> Model:
     """Find the shape of one row of the inputs, and so that of what the model's functions return.
 
     It is the first under which the inputs fit the samples: a vector, a number, or more axes.
     """
     shape, fitting, errors = as_floats(inputs, "inputs").shape, [], []
+    driven = max((system.input_count for system in model.linear_systems), default=0)
     for rank in (rank for rank in (1, 0, 2, 3) if rank < len(shape)):
         axis = len(shape) - rank - 1
         try:
@@ -43,6 +52,7 @@ def with_row(model: Model, inputs: Numbers, layout: Layout) -> Model:
             continue
         trials, length = layout(bound.sample_shape)
         fits = length is not None and shape[:axis] in ((), trials) and shape[axis] >= length
+        fits = fits and driven in (0, np.prod(row))
         if fits and shape[axis] == length:
             return bound
         fitting.append((not fits, bound))
@@ -68,7 +78,7 @@ def as_inputs(
         )
     given, shapes = (
         as_floats(inputs, "inputs"),
-        [(count,), ()] if model._row is None else [model._row],
+        [(count,), ()] if model._row is None else [model._row, (count,)],
     )
     for row in (row for row in shapes if np.prod(row) == count and given.ndim > len(row)):
         *leading, rows = given.shape[: given.ndim - len(row)]

@@ -206,7 +206,7 @@ class Model(Parameterized):
         found = {}
         if np.ndim(self.p) > (self.dropout == "channel"):
             found["p"] = self.p
-        if len(self.noise.shape) == (3 if self.sample_shape else 1):
+        if self.noise.shape and len(self.noise.shape) == (3 if self.sample_shape else 1):
             found["noise"] = self.noise.level
         if not callable(self.observation) and np.ndim(self.observation) == 3:
             found["observation"] = self.observation

@@ -13,7 +13,7 @@ from covest_jax.core.parameters import call_with_some, covariance_check
 from covest_jax.core.times import Clock, Timeline
 from covest_jax.kalman.step import State
 from covest_jax.kalman.system import Unknowns
-from covest_jax.kernels.base import all_time_checks
+from covest_jax.kernels.base import all_time_checks, parts_of
 from covest_jax.kernels.block import Block
 from covest_jax.linalg import Dense, Matrix, Unrolled, form_of, selection, varies
 from covest_jax.model.model import Model
@@ -126,6 +126,17 @@ def white_level(model: Model, clock: Clock, inputs: Matrix | None) -> Matrix:
     return Dense(jax.vmap(at)(clock.since(0.0), inputs and inputs.array()[..., 0]))
 
 
+def with_other_noises(
+    model: Model, white: Matrix, span: Values, length: int
+) -> tuple[Matrix, Matrix | None]:
+    """Give a sample's whole noise. If that counts outliers, also give it without them."""
+    noise = white if model.noise.intensity is None else white.scaled(1 / span)
+    noise = noise if model.noise.errors is None else noise + _error_variances(model, length)
+    if not (outliers := model.outliers):
+        return noise, None
+    return noise + channel_variance(model, outliers.variance).scaled(outliers.probability), noise
+
+
 def white_checks(model: Model, schedule: Schedule) -> list[Check]:
     if not callable(model.noise.level):
         return []
@@ -136,7 +147,11 @@ def white_checks(model: Model, schedule: Schedule) -> list[Check]:
     first = Check(
         is_bad.any(), Status.BAD_PARAMETER, message, schedule.clock.since(0.0)[is_bad.argmax()]
     )
-    return [first, *[covariance_check(noise.array(), "White's result")] * (model.channels > 1)]
+    return (
+        [first, covariance_check(noise.array(), "White's result")]
+        if model.channels > 1
+        else [first]
+    )
 
 
 def probabilities(p: Values | Matrix) -> Matrix:
@@ -148,14 +163,8 @@ def schedule_of(
     model: Model, timeline: Timeline, inputs: Float[Array, "rows k"] | None = None
 ) -> Schedule:
     present = None if inputs is None else Dense(jnp.asarray(inputs)[: len(timeline), :, None])
-    noise, nominal = white_level(model, timeline.clock, present), None
-    if model.noise.intensity is not None:
-        noise = noise.scaled(1 / timeline.steps)
-    if model.noise.errors is not None:
-        noise = noise + _error_variances(model, len(timeline))
-    if outliers := model.outliers:
-        added = channel_variance(model, outliers.variance).scaled(outliers.probability)
-        noise, nominal = noise + added, noise
+    white = white_level(model, timeline.clock, present)
+    noise, nominal = with_other_noises(model, white, timeline.steps, len(timeline))
     n, is_matrix = model.outputs, model.observation is not None and not callable(model.observation)
     H = Dense(model.observation) if is_matrix else selection(n, n, 0)
     p = model.p if model.is_certain else jnp.asarray(model.p)
@@ -166,6 +175,13 @@ def schedule_of(
     earlier = present and Dense(jnp.roll(present.array(), 1, 0))
     given = {"inputs": earlier, "present_inputs": present, "given_inputs": inputs}
     return Schedule(timeline.clock, timeline.steps, sampling, **given)
+
+
+def part_sizes(model: Model, schedule: Schedule) -> list[int]:
+    """Count the states of each part. They come in order, before those of the colored noise."""
+    parts = parts_of(model.signal)
+    blocks = jax.eval_shape(lambda: [part.blocks(schedule.clock, schedule.steps) for part in parts])
+    return [sum(block.size for block in own) for own in blocks]
 
 
 def drive_of(joint: Block, schedule: Schedule) -> Matrix | None:

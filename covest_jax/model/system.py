@@ -25,6 +25,7 @@ from covest_jax.linalg import (
     take,
     where,
 )
+from covest_jax.model.centring import centred
 from covest_jax.model.correlation import correlated_block
 from covest_jax.model.dropouts import burst_blocks, dropout_variance, signal_part, weighted
 from covest_jax.model.model import Model
@@ -34,7 +35,6 @@ from covest_jax.model.schedule import Readout, Sampling, Schedule, drive_of, mea
 
 def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
     """The blocks of the signal stacked on the colored noise, if there is any."""
-    n, m = model.outputs, model.channels
     if isinstance(model.colored, Correlated):
         return [correlated_block(model.signal, model.colored, clock, step)]
     signal = model.signal.blocks(clock, step)
@@ -43,7 +43,7 @@ def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
         signal = [merged(signal, Form(False))._replace(mean=mean, variance=variance, basis=None)]
     if model.colored is None:
         return signal
-    colored = model.colored.blocks(clock, step)
+    n, m, colored = model.outputs, model.channels, model.colored.blocks(clock, step)
     width = m if model.colored.shape else 1
     return [block.mixed(selection(n, n + m, 0).T) for block in signal] + [
         block.mixed(selection(width, n + m, n + channel).T)
@@ -196,9 +196,18 @@ def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = Fals
         raise TypeError(
             "This estimator's observation must be a matrix. For a function, use Extended."
         )
+    model, shift = centred(model, schedule)
     blocks = joint_blocks(model, schedule.clock, schedule.steps)
     blocks, sampling = with_dropout_noise(model, blocks, schedule)
     joint = _merged(model, blocks)
+    if shift:
+        form, shift = form_of(joint.transition), padded(shift, joint.size, joint.size)
+        forth, back = (form(form.identity(joint.size) + shift.scaled(sign)) for sign in (1, -1))
+        gained, first = (forth.sandwich(own).symmetric() for own in joint[1:3])
+        joint = joint._replace(process_noise=gained, variance=first)
+        if (read := sampling.readout) and read.output:
+            output = padded(read.output, read.output.shape[0], joint.size) @ back
+            sampling = sampling._replace(readout=read._replace(output=output))
     system = _resumed(stepped_system(model, joint, sampling, of_samples), joint, schedule)
     if joint.basis is not None:
         count = joint.basis.shape[1]

@@ -63,11 +63,10 @@ def _run_chunk(
         drawn, own_faults = (given[0], Faults.of([])) if given else design.draw(numbers)
         guesses = given[1] if given else design.guesses(drawn)
         sums, errors, faults, lost = [], [], [own_faults], []
-        pairs = zip(design.estimators, design.verbs, strict=True)
-        for number, (estimator, verb) in enumerate(pairs):
+        for number, estimator in enumerate(design.estimators):
             if isinstance(estimator, Estimator):
                 with taking_care(care):
-                    outcome = estimator._run(verb, design.record(estimator, drawn))
+                    outcome = design.outcome(number, drawn)
                 estimate = Estimate.sharing(outcome.shared, **outcome.own)
                 own_faults = outcome.faults
                 lost.append(outcome.lost.max())
@@ -75,13 +74,16 @@ def _run_chunk(
                 estimate, own_faults = guesses[number], Faults.of([])
             of_received = getattr(estimator, "estimates_received", False)
             signal: Values = drawn.received if of_received else drawn.signal
+            # A simulator may give L·x in place of x, if their shapes differ.
+            is_whole, shape = estimate.mean.shape == signal.shape, estimate.mean.shape[1:]
+            signal = projected(design.target, signal) if is_whole else signal
+            if is_whole or np.ndim(design.target) and shape[1:] == design.target.shape[-1:]:
+                estimate = projected_estimate(design.target, estimate)
             if estimate.mean.shape != signal.shape:
                 raise ValueError(
-                    f"Estimator {number} gives means of shape {estimate.mean.shape[1:]}, but the "
-                    f"true signal has shape {signal.shape[1:]}."
+                    f"Estimator {number} gives means of shape {shape}, but the true signal has "
+                    f"shape {signal.shape[1:]}."
                 )
-            estimate = projected_estimate(design.target, estimate)
-            signal = projected(design.target, signal)
             errors.append(estimate.mean - signal)
             sums.append(trial_sums(errors[-1], estimate, errors[0], numbers < stop))
             faults.append(own_faults)

@@ -29,13 +29,17 @@ from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.estimate import Estimate
+from covest_jax.estimators.paths import Outcome
+from covest_jax.estimators.recursive import Recursive
 from covest_jax.kernels import Constant
+from covest_jax.model.given import layout_of
 from covest_jax.model.model import Model
 from covest_jax.model.noise import White
-from covest_jax.model.record import Record, as_record
+from covest_jax.model.record import as_record
 from covest_jax.studies import checkpoints
 from covest_jax.studies.simulation import (
     Trial,
+    bound_to_times,
     check_key,
     draw_trials,
     study_inputs,
@@ -90,6 +94,14 @@ def _warn_of_shared_noise(drawn: Drawn) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
+def _is_known_by_results(part: object) -> bool:
+    """Whether it holds code that a checkpoint can tell from other code only by running it."""
+    model = part.model if isinstance(part, Estimator) else part
+    if isinstance(part, Recursive) or not isinstance(model, Model):
+        return True
+    return model.reads_inputs or callable(model.noise.level)
+
+
 class Design(eqx.Module):
     estimators: tuple[Estimator | Baseline, ...]
     verbs: tuple[verbs.Estimation, ...]
@@ -142,6 +154,7 @@ class Design(eqx.Module):
             raise TypeError(
                 "monte_carlo runs a loop on the host. Under jit or grad, use expected_mse."
             )
+        truth, *estimators = (bound_to_times(part, inputs, t) for part in (truth, *estimators))  # type: ignore[assignment]
         own = [e for e in estimators if isinstance(e, Estimator)]
         # A baseline has no model, so another one reads the verb's arguments for it.
         plain = own[0] if own else Discrete(Model(Constant(), White(1.0)))
@@ -272,13 +285,15 @@ class Design(eqx.Module):
             if not isinstance(baseline, Estimator)
         }
 
-    def record(self, estimator: Estimator, drawn: Drawn) -> Record:
-        """An estimator whose model has no B is left without the inputs."""
+    def outcome(self, number: int, drawn: Drawn) -> Outcome:
+        """Run one of the estimators. One that has no use for the inputs is left without them."""
+        estimator: Any = self.estimators[number]
+        estimator = estimator.bound(drawn.inputs, layout_of(drawn.y.shape))
         inputs = self.inputs if drawn.inputs is None else drawn.inputs
         inputs = inputs if estimator.model.input_count else None
         record = as_record(estimator.model, drawn.y, self.timeline, inputs, future=True)
         same_gaps = True if isinstance(self.truth, Model) else None
-        return dataclasses.replace(record, same_gaps=same_gaps)
+        return estimator._run(self.verbs[number], dataclasses.replace(record, same_gaps=same_gaps))
 
     def fingerprint(self, trials: int, verb: str) -> str:
         """Hash the study. A function is known by what it gives on the first trial."""
@@ -294,9 +309,15 @@ class Design(eqx.Module):
 
         estimators: list[PyTree] = list(self.estimators)
         truth: PyTree = self.truth
-        if callable(truth) or not all(isinstance(e, Estimator) for e in estimators):
+        if any(map(_is_known_by_results, (truth, *estimators))):
             drawn = self.draw(np.arange(1), checks=False)[0]
-            truth = digits(np.append(drawn.y, drawn.signal)) if callable(truth) else truth
+            truth = (
+                digits(np.append(drawn.y, drawn.signal)) if _is_known_by_results(truth) else truth
+            )
+            for number, own in enumerate(estimators):
+                if isinstance(own, Estimator) and _is_known_by_results(own):
+                    arrays = jax.tree.leaves(eqx.filter(own, eqx.is_inexact_array))
+                    estimators[number] = digits(self.outcome(number, drawn).own["mean"]), arrays
             for number, guess in self.guesses(drawn).items():
                 estimators[number] = digits(guess.mean)
             if self.has_state or (self.needs_numpy and self._functions_have_state(1)):

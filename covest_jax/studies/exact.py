@@ -36,7 +36,13 @@ from covest_jax.model.model import Model
 from covest_jax.model.record import Record
 from covest_jax.model.schedule import Schedule, drive_of
 from covest_jax.model.system import joint_block, joint_blocks, system_of, with_dropout_noise
-from covest_jax.studies.simulation import study_inputs, study_timeline, true_blocks, true_schedule
+from covest_jax.studies.simulation import (
+    bound_to_times,
+    study_inputs,
+    study_timeline,
+    true_blocks,
+    true_schedule,
+)
 from covest_jax.studies.targets import target_shape
 
 _DENSE = Form(unrolled=False)
@@ -288,6 +294,7 @@ def expected_mse(
         >>> print(np.asarray(errors).round(3))
         [1.    0.778]
     """
+    estimator, truth_model = (bound_to_times(own, inputs, t) for own in (estimator, truth_model))  # type: ignore[assignment]
     timeline = study_timeline(estimator, truth_model, t)
     inputs = study_inputs((estimator.model, truth_model), inputs, timeline, verb)
     chosen = estimator.verb(

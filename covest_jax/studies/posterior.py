@@ -18,6 +18,8 @@ from covest_jax.estimators.precision import (
 )
 from covest_jax.estimators.transform import logged
 from covest_jax.estimators.verbs import Estimation, Fields
+from covest_jax.kalman.gaussian import Gaussian
+from covest_jax.model.given import layout_of
 from covest_jax.model.record import Record, Samples, as_record
 from covest_jax.studies.simulation import check_key, draw_trials, study_timeline
 
@@ -32,6 +34,7 @@ def sample_posterior(
     at: Times = None,
     throw: bool | None = None,
     inputs: Numbers | None = None,
+    initial: Gaussian | None = None,
 ) -> Float[Array, "samples N ..."]:
     """Draw paths of the signal that have the smoother's mean and error covariance.
 
@@ -46,7 +49,8 @@ def sample_posterior(
         samples: how many paths to draw.
         at: the times of the paths. By default, those of the samples.
         throw: whether a bad value raises an error. By default the estimator decides.
-        inputs: the known inputs of a `LinearSystem`.
+        inputs: the known inputs.
+        initial: the state at the first sample, as for `filter`.
 
     Returns:
         An array with a leading axis of paths, each shaped like the `mean` of an estimate.
@@ -54,7 +58,9 @@ def sample_posterior(
     check_key(key)
     if not (estimator.linear and estimator.scale_free):
         raise TypeError(f"{type(estimator).__name__} has no Gaussian posterior. Use Discrete.")
-    model, record = estimator.model, as_record(estimator.model, y, t, inputs, future=at is not None)
+    estimator = estimator.bound(inputs, layout_of(np.shape(getattr(y, "y", y))))  # type: ignore[arg-type]
+    model = estimator.model
+    record = as_record(model, y, t, inputs, initial, future=at is not None)
     if estimator.transform:
         plain, logs = estimator.untransformed(), logged(record, estimator._throws(throw))
         found = sample_posterior(plain, logs, key=key, samples=samples, at=at, throw=throw)
@@ -93,7 +99,7 @@ def _paths(
     """The last result is the estimate about which the paths lie."""
     options = estimator.estimates_received, record.inputs, drawn_as
     drawn, targets, faults = draw_trials(
-        estimator.model, record.timeline, verb, key, numbers, *options
+        estimator.model.with_initial(record.initial), record.timeline, verb, key, numbers, *options
     )
     stacked = jnp.concatenate([record.y[None], jnp.where(jnp.isnan(record.y), jnp.nan, drawn.y)])
     batch = dataclasses.replace(record, y=stacked, same_gaps=True)

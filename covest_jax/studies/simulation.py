@@ -9,15 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from covest_jax.core.arrays import Numbers, Values, epsilon, float_type, is_traced, whole_number
+from covest_jax.core.arrays import (
+    Numbers,
+    Tree,
+    Values,
+    epsilon,
+    float_type,
+    is_traced,
+    whole_number,
+)
 from covest_jax.core.errors import Check, Faults, raise_or_fill
 from covest_jax.core.jit import compiled
 from covest_jax.core.parameters import named_leaves, parameter_checks
-from covest_jax.core.times import Timeline, Times
+from covest_jax.core.times import Timeline, Times, as_timeline
 from covest_jax.core.unstable import is_top_level
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.precision import in_float64, unless_users_code_fails
+from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kernels.base import all_time_checks
 from covest_jax.kernels.block import Block, merged
 from covest_jax.linalg import (
@@ -33,10 +42,10 @@ from covest_jax.linalg import (
     where,
 )
 from covest_jax.model.dropouts import memory_of
+from covest_jax.model.given import as_initial, as_inputs, bound
 from covest_jax.model.model import Model
-from covest_jax.model.record import Record, as_inputs
+from covest_jax.model.record import Record
 from covest_jax.model.schedule import (
-    Sampling,
     Schedule,
     channel_variance,
     drive_of,
@@ -45,6 +54,7 @@ from covest_jax.model.schedule import (
     probabilities,
     schedule_of,
     timeline_checks,
+    white_checks,
 )
 from covest_jax.model.system import joint_blocks
 from covest_jax.studies.innovation_form import with_state
@@ -119,6 +129,7 @@ def simulate(
     trials: int | None = None,
     throw: bool = True,
     inputs: Numbers | None = None,
+    initial: Gaussian | None = None,
 ) -> Trial:
     """Draw a signal and its samples from a model, with no discretization error.
 
@@ -132,7 +143,8 @@ def simulate(
         key: the random key.
         trials: the length of a leading axis. Trial i is the draw for `jax.random.fold_in(key, i)`.
         throw: whether a bad value raises an error, or gives NaN.
-        inputs: the known inputs of a `LinearSystem`, of shape `(N, k)` or `(trials, N, k)`.
+        inputs: the known inputs, of shape `(N, k)` or `(trials, N, k)`.
+        initial: the `Gaussian` from which the first state is drawn. It may have an axis of trials.
 
     Returns:
         A `Trial`. Outside `jit` it holds NumPy arrays in float64, of the same random numbers, if
@@ -147,10 +159,13 @@ def simulate(
         raise TypeError(f"simulate takes a Model, got {type(model).__name__}.")
     check_key(key)
     _check_range(model)
-    timeline = model.timeline(t)
     count = None if trials is None else whole_number(trials, "trials", 1)
-    inputs = as_inputs(model, inputs, () if count is None else (count,), len(timeline))
-    call = model, timeline, key, count, inputs
+    leading = () if count is None else (count,)
+    model = bound_to_times(model, inputs, t, leading)
+    timeline = model.timeline(t)
+    inputs = as_inputs(model, inputs, leading, len(timeline))
+    start = None if initial is None else as_initial(model, initial, leading)
+    call = model, timeline, key, count, inputs, start
     drawn = _simulate(*call)
     if float_type() == np.float32 and is_top_level() and np.max(drawn[2]) > _COARSEST:
         wide = functools.partial(in_float64, _simulate, *call, "float32")
@@ -158,6 +173,19 @@ def simulate(
         # Samples that are constant in float64 too have lost nothing.
         drawn = again if np.max(again[2]) < np.inf else drawn
     return raise_or_fill(*drawn[:2], throw)
+
+
+def bound_to_times(
+    part: Tree, inputs: Numbers | None, t: Times, trials: tuple[int, ...] = ()
+) -> Tree:
+    """Show the inputs at these times to a model or an estimator. Anything else stays as it is."""
+
+    def layout(_: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
+        return trials, len(as_timeline(t))
+
+    if isinstance(part, Estimator):
+        return part.bound(inputs, layout)
+    return bound(part, inputs, layout) if isinstance(part, Model) else part  # type: ignore[return-value]
 
 
 def _check_range(model: Model) -> None:
@@ -176,13 +204,16 @@ def _simulate(
     key: PRNGKeyArray,
     trials: int | None,
     inputs: Values | None,
+    initial: tuple[Values, Values] | None,
     drawn_as: str | None = None,
 ) -> tuple[Trial, Faults, Values]:
     """The last result is each trial's rounding, over its noise and a hundredth of its spread."""
 
-    def one(key: PRNGKeyArray, inputs: Values | None) -> tuple[Trial, Faults, Values]:
+    def one(
+        key: PRNGKeyArray, inputs: Values | None, initial: PyTree
+    ) -> tuple[Trial, Faults, Values]:
         schedule = schedule_of(model, timeline, inputs)
-        draw, checks = sampler(model, schedule, drawn_as)
+        draw, checks = sampler(model.with_initial(initial), schedule, drawn_as)
         trial, sampling = draw(key), schedule.sampling
         noise = (sampling.nominal_noise or sampling.noise).diagonal().array()[..., 0]
         y = trial.observed.reshape(len(timeline), -1)
@@ -192,11 +223,14 @@ def _simulate(
         return trial, faults, jax.lax.stop_gradient(rounding)
 
     if trials is None:
-        trial, faults, rounding = one(_steady(key), inputs)
+        trial, faults, rounding = one(_steady(key), inputs, initial)
     else:
         keys = trial_keys(key, jnp.arange(trials))
         each = 0 if inputs is not None and inputs.ndim > 2 else None
-        trial, faults, rounding = jax.vmap(one, (0, each), (0, None, 0))(keys, inputs)
+        starts = initial and tuple(
+            0 if own.ndim > rank else None for own, rank in zip(initial, (1, 2), strict=True)
+        )
+        trial, faults, rounding = jax.vmap(one, (0, each, starts))(keys, inputs, initial)
     return trial, faults.then(Faults.of(input_checks(inputs))), rounding
 
 
@@ -228,6 +262,7 @@ def true_blocks(
     """Give each of a model's blocks a state that can be drawn."""
     clock, steps = schedule.clock, schedule.steps
     checks = parameter_checks(model) + all_time_checks(model, clock, steps)
+    checks += white_checks(model, schedule.queries.record if schedule.queries else schedule)
     pairs = [with_state(block, schedule.length) for block in blocks]
     return [block for block, _ in pairs], checks + [c for _, more in pairs for c in more]
 
@@ -280,7 +315,7 @@ def sampler(
         signal = joint[:, :n] + sampling.mean.array()[..., 0]
         present = _presence(model, schedule, random, presence_key)
         noise = noise_spread @ random.normal(noise_key, (length, m, 1))
-        observed = _received(model, sampling, signal, present) + noise.array()[..., 0]
+        observed = _received(model, schedule, signal, present) + noise.array()[..., 0]
         observed, colored = observed.reshape(length, *model.sample_shape), None
         if model.colored is not None:
             colored = joint[:, n:].reshape(length, *model.sample_shape)
@@ -310,12 +345,13 @@ def _presence(
 
 
 def _received(
-    model: Model, sampling: Sampling, signal: Float[Array, "N n"], present: Bool[Array, "N ..."]
+    model: Model, schedule: Schedule, signal: Float[Array, "N n"], present: Bool[Array, "N ..."]
 ) -> Float[Array, "N m"]:
-    present = present.reshape(len(signal), -1)
+    present, sampling = present.reshape(len(signal), -1), schedule.sampling
     if callable(model.observation):
-        seen = jax.vmap(lambda x: jnp.ravel(jnp.asarray(model.observation(x))))  # type: ignore[misc]
-        return present * seen(signal.reshape(-1, *model.signal.shape))
+        rows = schedule.present_inputs and schedule.present_inputs.array()[..., 0]
+        seen = jax.vmap(lambda x, u, t: model.observed(x, model.as_given(u), t))
+        return present * seen(signal, rows, schedule.clock.since(0.0))
     if model.dropout == "channel":
         return present * (sampling.observation @ Dense(signal[..., None])).array()[..., 0]
     return (sampling.observation @ Dense((signal * present)[..., None])).array()[..., 0]

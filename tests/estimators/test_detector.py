@@ -228,11 +228,8 @@ def test_outliers_under_a_vague_prior_are_smoothed_as_by_enumeration(name):
     exact = enumeration.posterior(model, y[None])
     assert_is_exact(cj.Detector(model).smooth(y), exact)
     with jax.enable_x64(False):
-        # In float32 a variance that shrinks from 1e4 to 0.1 is in doubt, and one from 1e3 is not.
-        assert jitted_smoother(model, y).status == cj.Status.BREAKDOWN
-        milder = level(1e3, outliers=WILD)
-        found = jitted_smoother(milder, y)
-    expected = jax.device_get(cj.Detector(milder).smooth(y))
+        found = jitted_smoother(model, y)
+    expected = jax.device_get(cj.Detector(model).smooth(y))
     oracle.assert_within_deviations(found, expected.mean, expected.variance)
 
 

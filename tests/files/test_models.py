@@ -69,7 +69,7 @@ def test_callables_are_refused_and_the_old_file_survives(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "newer format version 2"),
+        ('"version": 1', '"version": 3', "newer format version 3"),
         ("}\n}", "", "damaged"),
         ("Matern32", "os.system", "unknown type 'os.system'"),
         ("0.7", "7", "p must lie between"),

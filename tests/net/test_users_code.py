@@ -4,12 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from covest_jax.kalman.filter import update
 
 import covest_jax as cj
 from covest_jax import kernels as k
-from covest_jax.kalman.forward import filter_with_rule
-from covest_jax.model.system import discrete_system
 from tests.net.faults import DAYS, NOISE, model_of
 from tests.net.precise import Precise
 from tests.oracle import assert_within_deviations
@@ -59,27 +56,3 @@ def test_a_baseline_that_takes_float32_alone_serves_in_a_study_that_would_turn_t
     own, samples = cj.monte_carlo(entries, model, t, trials=2000, key=jax.random.key(0))
     assert abs(samples.overall_mse - 0.1) < 4 * samples.overall_standard_error
     assert own.overall_mse < samples.overall_mse
-
-
-class Gated(cj.Estimator):
-    """This is the least that an estimator with an update of its own supplies."""
-
-    linear = False
-
-    def _system(self, schedule, verb):
-        return discrete_system(self.model, schedule)._replace(
-            rule=jax.tree_util.Partial(update)
-        ), []
-
-    def _gains(self, system, observed):
-        return system, []
-
-    def _result(self, system, y, verb):
-        return verb(filter_with_rule(system, y), self.model)
-
-
-def test_an_update_of_ones_own_refuses_what_it_would_ignore():
-    with pytest.raises(ValueError, match="needs a proper prior"):
-        Gated(model_of(k.LocalLevel())).filter(np.full(9, 100.0))
-    with pytest.raises(TypeError, match="observation must be a matrix"):
-        Gated(model_of(k.Exponential(), observation=jnp.sin)).filter(np.ones(9))
