@@ -21,7 +21,8 @@ from covest_jax.estimators.base import Estimator
 from covest_jax.files.expressions import parse_kernel
 from covest_jax.files.series import Series, read_series, write_columns
 from covest_jax.fitting.starts import candidate_models, has_level, started_model
-from covest_jax.model.estimands import part_names, parts_of, regressions_in
+from covest_jax.kernels.base import parts_of
+from covest_jax.model.estimands import part_names, regressions_in
 
 _FEWEST_VALUES = 3
 _MOST_ROWS = 20_000_000
