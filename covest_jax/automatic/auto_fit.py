@@ -12,13 +12,12 @@ from covest_jax.automatic import priors
 from covest_jax.automatic.posterior import Candidate, candidates, kernel_of, powers, state_count
 from covest_jax.automatic.report import findings
 from covest_jax.automatic.series import Prepared, prepare
-from covest_jax.batching.dispatch import layout_for_problems
 from covest_jax.core.arrays import Numbers, is_traced
 from covest_jax.core.parameters import named_leaves
 from covest_jax.core.progress import bar_options
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.fitting import structure
-from covest_jax.fitting.batch import Batch, Minimum, minimize_each, same_shaped
+from covest_jax.fitting.batch import Batch, Minimum, layout_for_problems, minimize_each, same_shaped
 from covest_jax.fitting.data import Data, Series
 from covest_jax.fitting.inference import Diagnosis, Uncertainty
 from covest_jax.fitting.losses import POSTERIOR

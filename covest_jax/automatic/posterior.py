@@ -26,7 +26,7 @@ from covest_jax.kernels import (
 )
 from covest_jax.model.model import Model
 from covest_jax.model.noise import White
-from covest_jax.model.padding import usual_length
+from covest_jax.model.padding import shared_length
 
 # Without this floor, the likelihood of a series with no noise would have no maximum.
 _LEAST_NOISE = 1e-12
@@ -144,7 +144,7 @@ def candidates(series: Prepared, transform: str | None) -> Iterator[Candidate]:
     places = t[used].astype(int) if on_grid else np.arange(len(used))
 
     def laid_out(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        found = np.full((usual_length(places[-1] + 1), *values.shape[1:]), fill)
+        found = np.full((shared_length(places[-1] + 1), *values.shape[1:]), fill)
         found[places] = values[used]
         return found
 

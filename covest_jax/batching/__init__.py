@@ -1,1 +1,1 @@
-"""How a batch of trials runs: the choice of a path, and the fast paths themselves."""
+"""The fast ways to run many trials. `estimators/paths.py` chooses among them."""

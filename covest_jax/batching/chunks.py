@@ -8,11 +8,10 @@ import enum
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from covest_jax.core.arrays import Tree
 
@@ -21,10 +20,16 @@ CHUNK = 64
 
 
 class Layout(enum.StrEnum):
-    SINGLE = enum.auto()
     IN_TURN = enum.auto()
     CHUNKED = enum.auto()
     VMAPPED = enum.auto()
+
+
+def choose_layout(trials: int, is_step_small: bool) -> Layout:
+    """Choose for a CPU, on which a large step vectorizes by itself."""
+    if trials < 16 or not is_step_small:
+        return Layout.IN_TURN
+    return Layout.CHUNKED if trials > 8 * CHUNK else Layout.VMAPPED
 
 
 def map_trials(
@@ -53,40 +58,6 @@ def map_trials(
     shapes = jax.eval_shape(batched, np.uint32(0))
     blank = jax.tree.map(lambda leaf: jnp.zeros((len(y), *leaf.shape[1:]), leaf.dtype), shapes)
     return jax.lax.scan(fill, blank, jnp.arange(0, len(y), CHUNK, dtype=np.uint32))[0]
-
-
-def sum_in_chunks(
-    loss: Callable[[Tree, PyTree], Float[Array, ""]], parameters: Tree, trials: PyTree, size: int
-) -> Float[Array, ""]:
-    """Sum `loss(parameters, chunk)` over chunks of trials. It has a gradient in `parameters` alone.
-
-    Each chunk's gradient is found while the chunk is in the cache, so nothing large is kept.
-    """
-    whole, rest = divmod(len(jax.tree.leaves(trials)[0]), size)
-    chunks = jax.tree.map(lambda a: a[: whole * size].reshape(whole, size, *a.shape[1:]), trials)
-
-    def summed(function: Callable[[PyTree], PyTree]) -> PyTree:
-        total = jax.tree.map(lambda each: each.sum(0), jax.lax.map(function, chunks))
-        if not rest:
-            return total
-        return jax.tree.map(jnp.add, total, function(jax.tree.map(lambda a: a[-rest:], trials)))
-
-    @eqx.filter_custom_jvp
-    def total(parameters: Tree) -> Array:
-        return summed(functools.partial(loss, parameters))
-
-    @total.def_jvp
-    def _(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Array, Array]:
-        moves = jax.tree.map(
-            lambda own: own is not None, tangents[0], is_leaf=lambda own: own is None
-        )
-        moving, held = eqx.partition(primals[0], moves)
-        of_chunk = jax.value_and_grad(lambda own, chunk: loss(eqx.combine(own, held), chunk))
-        value, gradient = summed(functools.partial(of_chunk, moving))
-        pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
-        return value, sum(((a * b).sum() for a, b in pairs), jnp.zeros_like(value))
-
-    return total(parameters)
 
 
 def as_rows(y: Float[Array, "trials N m"]) -> Float[Array, "trials values"]:

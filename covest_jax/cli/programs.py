@@ -20,7 +20,6 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from covest_jax.batching import dispatch
 from covest_jax.core.errors import Faults, Status
 from covest_jax.core.io import atomically
 from covest_jax.core.jit import Static, compiled
@@ -41,19 +40,13 @@ def _kinds_from(text: bytes) -> tuple[tuple[tuple[Status, str], ...]]:
     return (tuple((Status(code), message) for code, message in json.loads(text)[0]),)
 
 
-def _path_from(text: bytes) -> dispatch.Path:
-    method, layout = json.loads(text)
-    return dispatch.Path(dispatch.Method(method), dispatch.Layout(layout))
-
-
 jax.export.register_namedtuple_serialization(Outcome, serialized_name="covest_jax.Outcome")
-for kind, read in ((Faults, _kinds_from), (dispatch.Path, _path_from)):
-    jax.export.register_pytree_node_serialization(
-        kind,
-        serialized_name=f"covest_jax.{kind.__name__}",
-        serialize_auxdata=_as_json,
-        deserialize_auxdata=read,
-    )
+jax.export.register_pytree_node_serialization(
+    Faults,
+    serialized_name="covest_jax.Faults",
+    serialize_auxdata=_as_json,
+    deserialize_auxdata=_kinds_from,
+)
 
 
 def _spelt(value: object) -> object:

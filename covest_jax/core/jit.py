@@ -1,9 +1,11 @@
 """`jax.jit` for functions of modules, with as little as possible to do on each call."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, Generic, ParamSpec, TypeVar, dataclass_transform
 
 import jax
@@ -79,12 +81,24 @@ class compiled(Generic[Arguments, Result]):
         axes = frozenset().union(*map(varying_axes, traced))
         if not axes:
             # A value past the range of float32 becomes infinite, which the checks then report.
-            with np.errstate(over="ignore"):
+            with np.errstate(over="ignore"), _collector_paused():
                 return jitted(traced, (structure, others))
         # Under `jax.shard_map`, a loop that starts from a constant would fail JAX's check of which
         # values differ between devices. So none is labelled so inside, and every result is.
         result = jitted([_unlabelled(leaf, axes) for leaf in traced], (structure, others))
         return jax.tree.map(lambda leaf: as_varying(leaf, axes), result)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that Python's collector would take a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _unlabelled(value: Any, axes: frozenset[str]) -> Any:

@@ -98,6 +98,8 @@ class Timeline:
     stride: float | None = eqx.field(static=True, default=None)
     #: How many samples a stream took before these, if it counts them.
     earlier: Scalar | None = None
+    #: How many of the times are real, if padding follows them.
+    real: Scalar | None = None
 
     @property
     def clock(self) -> Clock:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import types
-from typing import ClassVar, cast, dataclass_transform
+from typing import dataclass_transform
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ from jaxtyping import Array, Float
 from covest_jax.core.arrays import Numbers, Values, is_traced, namespace
 from covest_jax.core.errors import Check, Status, raise_known, raise_or_fill
 from covest_jax.core.times import Timeline, Times, as_timeline
-from covest_jax.core.unstable import ModuleMeta, is_top_level
+from covest_jax.core.unstable import ModuleMeta
 from covest_jax.estimators import verbs
-from covest_jax.estimators.calls import run_on_host, run_transformed
+from covest_jax.estimators.calls import run_call
 from covest_jax.estimators.estimate import Estimate, split_estimate
 from covest_jax.estimators.paths import Outcome
+from covest_jax.estimators.predict import Predict
 from covest_jax.estimators.responses import ErrorCovariance, ImpulseResponse, TwoTimes
 from covest_jax.estimators.series import over_series
 from covest_jax.estimators.stages import Stages
@@ -27,6 +28,7 @@ from covest_jax.kalman.forward import Gains, filter_means
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import diffuse_names, parts_of
+from covest_jax.model.estimands import Estimand
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record, Samples, as_record
 
@@ -200,12 +202,8 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
             )
         record = as_record(self.model, y, t, inputs, initial, future=True)
         plain = self.verb("predict", record.timeline, at=at, inputs=record.inputs)
-        verb = dataclasses.replace(
-            cast(verbs.Predict, plain),
-            of_samples=noise,
-            noise=noise,
-            estimand="slope" if derivative else "signal",
-        )
+        estimand: Estimand = "slope" if derivative else "signal"
+        verb = dataclasses.replace(plain, of_samples=noise, estimand=estimand)
         return self.apply(verb, record, throw=throw)
 
     @over_series
@@ -296,7 +294,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
                 channels.
         """
         weights = self._at_two_times(ImpulseResponse, t, index, last, throw)
-        if self._holds_samples:
+        if self.continuous:
             weights = weights / self.model.timeline(t).steps[..., None, None]
         return weights.reshape(-1, *self.output_shape, *self.model.sample_shape)
 
@@ -345,7 +343,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
             rows += [inputs.shape[-2]] if inputs is not None and is_driven else []
             ahead = max(min(rows, default=0) - len(timeline), 0)
             queries, step = self.model.counted(at), self.model.lattice or 1.0
-            return verbs.Predict.of(timeline, queries, self._holds_samples, step, ahead)
+            return Predict.of(timeline, queries, self.continuous, step, ahead)
         if index is not None:
             return verbs.FixedPoint.of(index, length, len(timeline))
         if lag is not None:
@@ -355,7 +353,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
     def apply(self, verb: Estimation, record: Record, *, throw: bool | None = None) -> Estimate:
         """Run a verb that is given as data, as `fit` and the studies do."""
         own, shared, faults, *_ = self._run(verb, record)
-        estimate = Estimate.sharing(shared, **own, includes_noise=getattr(verb, "noise", False))
+        estimate = Estimate.sharing(shared, **own, includes_noise=verb.of_samples)
         return raise_or_fill(estimate, faults, self._throws(throw))
 
     @property
@@ -369,11 +367,11 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
 
         def sizes(estimator: Estimator) -> tuple[int, int]:
             y = jnp.zeros((length, self.model.channels))
-            system = prepare(estimator, _FILTER, as_timeline(None, length), y)[0]
-            unknowns = getattr(system, "unknowns", None)
-            return system.size - (
-                system.traits.appended if isinstance(system, System) else 0
-            ), unknowns.basis.shape[1] if unknowns else 0
+            system = prepare(estimator, _FILTER, Record(y, as_timeline(None, length), True), y)[0]
+            if not isinstance(system, System):
+                return system.size, 0
+            unknowns = system.unknowns.basis.shape[1] if system.unknowns else 0
+            return system.size - system.traits.appended, unknowns
 
         plain = eqx.tree_at(lambda e: e.model, self, self.model.with_errors(None))
         return eqx.filter_eval_shape(sizes, plain)
@@ -395,10 +393,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         return self
 
     def _run(self, verb: Verb, record: Record) -> Outcome:
-        estimator = self._delegate(verb, record).specialized()
-        if is_top_level() and getattr(record.y, "is_fully_addressable", True):
-            return run_on_host(estimator, verb, record)
-        return run_transformed(estimator, verb, record)
+        return run_call(self._delegate(verb, record).specialized(), verb, record)
 
     def _throws(self, throw: bool | None) -> bool:
         return self.throw if throw is None else throw
@@ -428,8 +423,6 @@ class LinearEstimator(Estimator):
 
     A subclass supplies `_system`, and `_gains` as `kalman.gains.Gains`.
     """
-
-    _has_steps: ClassVar[bool] = True
 
     def validate(self) -> None:
         super().validate()

@@ -23,7 +23,7 @@ from covest_jax.core.times import Clock, Grid, as_timeline, clock_of
 from covest_jax.estimators.base import LinearEstimator
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.stages import Stages
-from covest_jax.estimators.verbs import Filter, Innovations, LogLikelihood, Verb
+from covest_jax.estimators.verbs import Verb
 from covest_jax.kalman.extremes import Extremes, Seen, terms_of
 from covest_jax.kalman.forward import Gains
 from covest_jax.kalman.rounding import Rounding
@@ -97,7 +97,7 @@ class ContinuousTime(LinearEstimator):
     )
     adjoint: diffrax.AbstractAdjoint | None = eqx.field(static=True, default=None, kw_only=True)
 
-    _holds_samples: ClassVar[bool] = True
+    continuous: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _equations(
@@ -160,7 +160,7 @@ class ContinuousTime(LinearEstimator):
 
     def _delegate(self, verb: Verb, record: Record) -> Stages:
         # The likelihood and the innovations are of the samples, whatever holds between them.
-        return Discrete(self.model) if isinstance(verb, LogLikelihood | Innovations) else self
+        return Discrete(self.model) if verb.scores else self
 
     def _sampling(self, schedule: Schedule) -> tuple[Sampling, list[Check]]:
         """Add the dropout noise, which belongs to the record's own steps."""
@@ -242,7 +242,7 @@ class ContinuousTime(LinearEstimator):
         intervals = Interval(steps, data)
         if queries:
             coasting = joint_block(self.model, clock, steps)[:2]
-            intervals = Interval(steps, data, queries.sampled, coasting)
+            intervals = Interval(steps, data, system.schedule.is_sample, coasting)
         solve = functools.partial(
             continuous_gains,
             equations,
@@ -252,7 +252,7 @@ class ContinuousTime(LinearEstimator):
             gamma=self._gamma,
         )
         integration = Integration(self.solver, self.stepsize_controller, self.adjoint)
-        gains, variances, checks = solve(integration, smoothing=not isinstance(system.verb, Filter))
+        gains, variances, checks = solve(integration, smoothing=system.verb.smooths)
         if self._gamma is not None and (self.solver or self.stepsize_controller) is not None:
             # The user's solver may step across a pole, so the default one looks for it.
             checks = solve(Integration(), smoothing=False)[2] + checks

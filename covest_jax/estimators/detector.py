@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covest_jax.core.arrays import is_traced
+from covest_jax.core.errors import Check
 from covest_jax.estimators.linearization import Tangents
 from covest_jax.estimators.nonlinear import NonlinearEstimator
 from covest_jax.estimators.stages import Stages
-from covest_jax.estimators.verbs import Estimation, Filter, Predict, Result, Smooth, Verb
+from covest_jax.estimators.verbs import Estimation, Result, Smooth, Verb
 from covest_jax.kalman import sweeps, two_sided
 from covest_jax.kalman.forward import Filtered, masked_samples
 from covest_jax.kalman.hypotheses import Hypotheses, Presence
 from covest_jax.kalman.step import Update
-from covest_jax.kalman.system import System
+from covest_jax.kalman.system import Care, System
 from covest_jax.kalman.updates import Mixture
 from covest_jax.linalg import Matrix, take
 from covest_jax.model.dropouts import memory_of
@@ -70,11 +71,6 @@ class Detector(NonlinearEstimator):
     def _chains(self) -> int:
         return self.model.channels if self.model.dropout == "channel" else 1
 
-    @property
-    def has_square_root_form(self) -> bool:
-        """Merging factors takes work that grows with the square of their number."""
-        return self._chains + bool(self.model.outliers) <= 2
-
     def _delegate(self, verb: Verb, record: Record) -> Stages:
         """A feature that is known to be switched off gives what a model without it gives."""
         model = self.model
@@ -87,6 +83,12 @@ class Detector(NonlinearEstimator):
         if not off:
             return self
         return dataclasses.replace(self, model=dataclasses.replace(model, **dict.fromkeys(off)))  # type: ignore[arg-type]
+
+    def _system(self, schedule: Schedule, verb: Verb) -> tuple[System, list[Check]]:
+        system, checks = super()._system(schedule, verb)
+        # Merging factors takes work that grows with the square of their number.
+        is_many = self._chains + bool(self.model.outliers) > 2
+        return system._replace(care=Care(factored=False)) if is_many else system, checks
 
     def _update(self, schedule: Schedule) -> tuple[Update, Matrix]:
         model, sampling = self.model, schedule.sampling
@@ -110,12 +112,10 @@ class Detector(NonlinearEstimator):
         hypotheses, length = system.update.hypotheses, len(y)  # type: ignore[attr-defined]
         offset, samples = tangents.centre[: y.shape[1]], masked_samples(system, y)
         seen = two_sided.Seen(hypotheses, tangents.rows, offset, system.noise, *samples)
-        reader = Smooth() if isinstance(verb, Predict) else verb
-        weights = filtered.outputs.correction.details.weights
+        reader, weights = verb.smoother, filtered.outputs.correction.details.weights
         so_far = hypotheses.presence(weights)
         is_plain = hypotheses.outliers is None and hypotheses.memory is None and self._chains == 1
-        samples = verb.sample_rows if isinstance(verb, Predict) else slice(None)
-        entries = verb.rows(length) if isinstance(verb, Predict) else slice(None)
+        samples, entries = verb.sample_rows, slice(None) if reader is verb else verb.rows(length)
         if isinstance(reader, Smooth) and not is_plain:
             of_z = system._replace(
                 output=tangents.rows, mean=tangents.centre, has_colored_noise=None
@@ -129,7 +129,7 @@ class Detector(NonlinearEstimator):
             )
             result = verb.result(mean, covariance, moments[2], self.model, filtered.checks)
         else:
-            if not isinstance(verb, Filter):
+            if verb.smooths:
                 rows = reader.rows(length)
                 weights = two_sided.weights_given(seen, filtered, reader.moments, rows)
             presence = hypotheses.presence(take(weights, entries))

@@ -1,6 +1,6 @@
 """The least-squares estimator from samples."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 import equinox as eqx
 from jaxtyping import Array, Bool
@@ -39,8 +39,6 @@ class Discrete(LinearEstimator):
 
     parallel: bool = eqx.field(static=True, default=False, kw_only=True)
     transform: Literal["log"] | None = eqx.field(static=True, default=None, kw_only=True)
-
-    pads_short_records: ClassVar[bool] = True
 
     def validate(self) -> None:
         super().validate()

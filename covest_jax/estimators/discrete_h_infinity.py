@@ -1,7 +1,5 @@
 """The H-infinity filter of samples."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -11,7 +9,7 @@ from covest_jax.core.parameters import parameter
 from covest_jax.estimators.base import LinearEstimator
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.estimators.stages import Stages
-from covest_jax.estimators.verbs import Innovations, LogLikelihood, Verb
+from covest_jax.estimators.verbs import Verb
 from covest_jax.kalman.bounded import Bound
 from covest_jax.kalman.forward import Gains
 from covest_jax.kalman.gains import kalman_gains
@@ -56,24 +54,21 @@ class DiscreteHInfinity(LinearEstimator):
     gamma: Scalar = parameter("level")
     target: Values = parameter("real", "setting", scalar=False, default=1.0)
 
-    scale_free: ClassVar[bool] = False
-    ignores_padding: ClassVar[bool] = False
-
     def validate(self) -> None:
         super().validate()
         refuse_diffuse(self.model, type(self).__name__)
         check_target(self.target, self.model.outputs)
 
     def _delegate(self, verb: Verb, record: Record) -> Stages:
-        return Discrete(self.model) if isinstance(verb, LogLikelihood | Innovations) else self
+        return Discrete(self.model) if verb.scores else self
 
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[System, list[Check]]:
         system = discrete_system(self.model, schedule, of_samples=verb.of_samples)
         of_signal = schedule.sampling._replace(readout=None)
         signal = discrete_system(self.model, schedule._replace(sampling=of_signal))
         L = system.form(Dense(target_matrix(self.target, self.model.outputs) / self.gamma))
-        if schedule.queries:  # The times that `predict` adds must not change the filter.
-            L = L.scaled(schedule.queries.sampled.astype(float))
+        if schedule.is_sample is not None:  # Added times must not change the filter.
+            L = L.scaled(schedule.is_sample.astype(float))
         target = padded(L @ signal.output, L.shape[0], system.size)
         return system._replace(update=Bound(system.form(target), schedule.clock.since(0.0))), []
 

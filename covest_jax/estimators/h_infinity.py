@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 import diffrax
 import jax
@@ -71,8 +71,6 @@ class HInfinity(ContinuousTime):
     gamma: Scalar = parameter("level")
     target: Values = parameter("real", "setting", scalar=False, default=1.0)
 
-    scale_free: ClassVar[bool] = False
-
     filter = _with_artificial(ContinuousTime.filter)
     smooth = _with_artificial(ContinuousTime.smooth)
     fixed_lag = _with_artificial(ContinuousTime.fixed_lag)
@@ -101,7 +99,7 @@ class HInfinity(ContinuousTime):
         if values.shape != (*samples, size) and (size > 1 or values.shape != samples):
             wanted = samples if size == 1 else (*samples, size)
             raise ValueError(f"artificial must have shape {wanted}, got {values.shape}.")
-        return dataclasses.replace(record, same_gaps=None, extra=values.reshape(*samples, size))
+        return record.replace(same_gaps=None, extra=values.reshape(*samples, size))
 
     def _equations(
         self, rates: Block, sampling: Sampling, observed: Bool[Array, " inputs"], of_samples: bool

@@ -28,7 +28,6 @@ class NonlinearEstimator(Estimator):
     """An estimator that runs an `Update` over each trial. A subclass says which."""
 
     linear: ClassVar[bool] = False
-    scale_free: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _update(self, schedule: Schedule) -> tuple[Update, Matrix]:
@@ -50,13 +49,13 @@ class NonlinearEstimator(Estimator):
     def _gains(self, system: System, observed: Bool[Array, "N m"]) -> tuple[PyTree, list[Check]]:
         return system, []
 
-    def _result(self, gains: System, y: Float[Array, "N m"], verb: Verb) -> Result:
+    def _result(self, gains: System, y: Float[Array, "N m"], verb: PyTree) -> Result:
         filtered = run_filter(gains, y)
-        tangents = tangents_of(gains, y, filtered, everywhere=verb.adds_noise)
+        tangents = tangents_of(gains, y, filtered, everywhere=verb.of_samples and verb.estimates)
         checks = function_checks(gains, y, filtered, tangents) if gains.traits.has_function else []
         checks += [filtered.checks[0], *self._update_checks(gains, filtered, verb)]
         filtered = filtered._replace(checks=checks + filtered.checks[1:])
-        if isinstance(verb, Estimation):
+        if verb.estimates:
             return self._estimate(gains, y, filtered, tangents, verb)
         return verb(filtered, self.model)
 

@@ -1,26 +1,25 @@
-"""Running the gains and the results of a batch, on the path that `choose_path` picks."""
+"""The choice that is made while tracing: how the trials of one system run."""
 
+import enum
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from covest_jax.batching.blocked import blocked_filter
-from covest_jax.batching.chunks import as_rows, map_trials
-from covest_jax.batching.dispatch import Method, Path, Work, choose_path
+from covest_jax.batching.blocked import block_length, blocked_filter
+from covest_jax.batching.chunks import Layout, as_rows, choose_layout, map_trials
 from covest_jax.batching.gaps import common_mask, enforce_mask
-from covest_jax.core.arrays import Values
+from covest_jax.core.arrays import Tree, Values
 from covest_jax.core.errors import Faults
-from covest_jax.estimators import verbs
-from covest_jax.estimators.stages import AnySystem, Stages
+from covest_jax.estimators import segments, verbs
+from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Fields, Result, Verb
 from covest_jax.kalman.forward import Gains, run_filter
 from covest_jax.kalman.likelihood import fused_log_likelihood
-from covest_jax.kalman.rounding import Lost
 from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System, sample_check
 from covest_jax.model.record import Record
@@ -33,75 +32,84 @@ class Outcome(NamedTuple):
     own: Fields  # These have the trials' axes.
     shared: Fields  # These are the same for all trials, and are given once.
     faults: Faults
-    #: The path that ran, or the two between which the program picks.
-    paths: tuple[Path, ...] = ()
     lost: Values = None  # For each trial, it holds the fields of a `Lost` along its last axis.
 
 
-def is_sequential(estimator: Stages) -> bool:
-    """Whether its gains are steps that run one after another, as the fast paths need.
+class Method(enum.StrEnum):
+    SEGMENTS = enum.auto()
+    ADJOINT = enum.auto()
+    ONE_LOOP = enum.auto()
+    OWN_GAINS = enum.auto()
+    BLOCKED = enum.auto()
+    SHARED_GAINS = enum.auto()
 
-    Those paths skip the stages, so they do not serve a subclass that has any of its own.
+
+def choose_method(
+    estimator: Stages, verb: Verb, system: PyTree, y: Trials, record: Record
+) -> Method:
+    """Take the first method that applies. Trials "share" if they are known to have the same gaps.
+
+    | Method       | When                                      | What it does                   |
+    | ------------ | ----------------------------------------- | ------------------------------ |
+    | segments     | A likelihood too long to store            | Builds the system in pieces    |
+    | adjoint      | A `Plain` likelihood, and nothing shared  | Has a gradient of its own      |
+    | one_loop     | `Factored` beliefs, and nothing shared    | Gains and means together       |
+    | own_gains    | Nothing shared                            | Both stages for each trial     |
+    | blocked      | A filter with enough trials, on a CPU     | Several steps as one matrix    |
+    | shared_gains | Otherwise                                 | One pass of gains for all      |
+
+    Only the fourth and the last call the stages, so a subclass with any of its own takes those.
     """
+    (*trials, length, channels), states = y.shape, system.size
     stages = (getattr(type(estimator), name) for name in Stages.__abstractmethods__)
     is_ours = all(stage.__module__.startswith("covest_jax.") for stage in stages)
-    return is_ours and estimator._has_steps and not getattr(estimator, "parallel", False)
+    may_skip = is_ours and estimator.linear and not getattr(estimator, "parallel", False)
+    is_step, shares = isinstance(system, System), bool(trials and record.same_gaps)
+    outputs = channels if verb.of_samples else math.prod(estimator.output_shape)
+    steps = block_length(states, channels, outputs)
+    if may_skip and is_step and type(system.update) is Kalman and not shares:
+        if system.care.factored:
+            return Method.ONE_LOOP
+        if isinstance(verb, verbs.LogLikelihood) and not verb.marginal:
+            is_long = not trials and segments.pay(estimator.model, system, record)
+            return Method.SEGMENTS if is_long else Method.ADJOINT
+    has_gains = estimator.continuous or (is_step and not system.unknowns)
+    if may_skip and shares and has_gains and isinstance(verb, verbs.Filter):
+        # Each row of a block's matrix costs as much as one trial does.
+        if length >= steps and trials[0] >= steps * channels + states:
+            return Method.BLOCKED
+    return Method.SHARED_GAINS if shares else Method.OWN_GAINS
 
 
-def _work(estimator: Stages, verb: Verb, system: AnySystem, y: Trials) -> Work:
-    is_kalman = isinstance(system, System)
-    is_factored = isinstance(system, System) and system.care.factored
-    is_plain = is_sequential(estimator)
-    is_proper = not getattr(system, "unknowns", None)
-    is_likelihood = isinstance(verb, verbs.LogLikelihood) and not verb.marginal
-    return Work(
-        trials=len(y) if y.ndim > 2 else None,
-        length=y.shape[-2],
-        channels=y.shape[-1],
-        outputs=y.shape[-1] if verb.of_samples else math.prod(estimator.output_shape),
-        states=system.size,
-        is_kalman=is_kalman,
-        can_fuse=is_plain
-        and type(getattr(system, "update", None)) is Kalman
-        and (is_likelihood or is_factored),
-        can_block=is_plain and isinstance(verb, verbs.Filter) and is_proper,
-    )
+def run_batch(estimator: Stages, verb: Verb, system: PyTree, y: Trials, record: Record) -> Outcome:
+    """Run the trials. If their gaps are not known while tracing, the program compares them."""
 
-
-def run_batch(
-    estimator: Stages, verb: Verb, system: AnySystem, y: Trials, record: Record
-) -> Outcome:
-    """Choose the paths that the trials may take, and run them."""
-    work = _work(estimator, verb, system, y)
-
-    def runner(same_gaps: bool) -> Callable[..., Outcome]:
-        def on(is_cpu: bool | None) -> Callable[..., Outcome]:
-            path = choose_path(work, same_gaps, is_cpu)
-            return functools.partial(run_on_path, estimator, verb, system, path)
-
-        differs = choose_path(work, same_gaps, True) != choose_path(work, same_gaps, False)
-        if record.portable and differs:
-            return functools.partial(jax.lax.platform_dependent, cpu=on(True), default=on(False))
-        return on(None)
+    def runner(same_gaps: bool) -> Callable[[Trials, Mask | None], Outcome]:
+        known = record.replace(same_gaps=same_gaps)
+        method = choose_method(estimator, verb, system, y, known)
+        return functools.partial(_run_by, method, estimator, verb, system, known)
 
     if not estimator.linear or record.same_gaps is not None:
-        same_gaps = bool(estimator.linear and record.same_gaps)
-        return runner(same_gaps)(y)._replace(paths=(choose_path(work, same_gaps),))
-    observed, same = common_mask(y)
+        return runner(bool(estimator.linear and record.same_gaps))(y, None)
+    # One series may yet be batched by an enclosing `vmap`. Both branches then share one trace.
+    with_own = runner(False) if y.ndim > 2 else jax.jit(runner(False))
+    with_shared, (observed, same) = runner(True) if y.ndim > 2 else with_own, common_mask(y)
 
     def with_shared_gains(rows: Array) -> Outcome:
-        own, shared, faults, *_ = runner(True)(rows.reshape(y.shape), observed)
+        own, shared, faults, _ = with_shared(rows.reshape(y.shape), observed)
         copies = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, y.shape[:-2]), shared)
         return Outcome(own | copies, {}, faults)
 
-    # Without the checkpoint, a gradient would fill in the unused branch's intermediates.
-    with_own_gains = jax.checkpoint(lambda rows: runner(False)(rows.reshape(y.shape)))
-    found = jax.lax.cond(same, with_shared_gains, with_own_gains, as_rows(y))
-    return found._replace(paths=(choose_path(work, True), choose_path(work, False)))
+    @jax.checkpoint  # Without it, a gradient would fill in the unused branch's intermediates.
+    def with_own_gains(rows: Array) -> Outcome:
+        own = rows.reshape(y.shape)
+        return with_own(own, None if y.ndim > 2 else ~jnp.isnan(own))
+
+    return jax.lax.cond(same, with_shared_gains, with_own_gains, as_rows(y))
 
 
 def _lost_by_size(
-    result: Callable[[Float[Array, "N m"]], Result],
+    result: Callable[[Float[Array, "N m"]], Outcome],
     gains: Gains,
     y: Trials,
     sizes: Float[Array, " trials"],
@@ -116,47 +124,70 @@ def _lost_by_size(
     return jnp.maximum(least, jnp.where(shares > 0, shares * most, 0))
 
 
-def run_on_path(
+def _run_by(
+    method: Method,
     estimator: Stages,
     verb: Verb,
     system: PyTree,
-    path: Path,
+    record: Record,
     y: Trials,
-    observed: Mask | None = None,
+    observed: Mask | None,
 ) -> Outcome:
     """Run the other two stages. `observed` is a mask that no enclosing `vmap` batches."""
-    method, layout = path
 
     def alone(trial: Float[Array, "N m"]) -> Outcome:
-        if method is Method.FUSED and system.care.factored:
-            filtered = run_filter(system, trial, observed)
-            (own, shared, more), checks = verb(filtered, estimator.model), []
-        elif method is Method.FUSED:
-            value, lost, checks = fused_log_likelihood(system, trial, observed)
-            own, shared, more = Result({"value": value}, {}, []).losing(Lost(*lost))
-        else:
-            gains, checks = estimator._gains(system, ~jnp.isnan(trial))
+        if method is Method.OWN_GAINS:
+            mask = ~jnp.isnan(trial) if observed is None else observed
+            gains, checks = estimator._gains(system, mask)
             own, shared, more = estimator._result(gains, trial, verb)
+        elif method is Method.ONE_LOOP:
+            (own, shared, more), checks = (
+                verb(run_filter(system, trial, observed), estimator.model),
+                [],
+            )
+        else:
+            if method is Method.ADJOINT:
+                value, lost, checks = fused_log_likelihood(system, trial, observed)
+            else:
+                value, lost, checks = segments.log_likelihood(
+                    estimator.model, system, record, trial
+                )
+            own, shared, more = Result({"value": value}, {}, []).losing(lost)
         return Outcome(own | shared, {}, Faults.of(checks + more))
 
-    if method in (Method.FUSED, Method.PER_TRIAL_GAINS):
-        return alone(y) if y.ndim == 2 else map_trials(alone, y, layout)
-    observed = ~jnp.isnan(y if y.ndim == 2 else y[0]) if observed is None else observed
+    if y.ndim == 2:
+        return alone(y)
+    is_small = record.same_gaps or (
+        isinstance(system, System) and system.size <= (9 if y.shape[-1] > 1 else 3)
+    )
+    layout = choose_layout(len(y), bool(is_small))
+
+    def by_platform(function: Callable[[Array], Tree], on_cpu: Any = None) -> Tree:
+        """An accelerator wants all trials at once. The program may be exported to one."""
+        differs = on_cpu or layout is not Layout.VMAPPED
+        on_cpu = on_cpu or functools.partial(map_trials, function, layout=layout)
+        if record.portable and differs:
+            return jax.lax.platform_dependent(y, cpu=on_cpu, default=jax.vmap(function))
+        return (on_cpu if jax.default_backend() == "cpu" else jax.vmap(function))(y)
+
+    if not record.same_gaps:
+        return by_platform(jax.jit(alone))
+    observed = ~jnp.isnan(y[0]) if observed is None else observed
     gains, checks = estimator._gains(system, observed)
 
-    def with_gains(trial: Float[Array, "N m"]) -> tuple[Fields, Faults]:
-        own, _, more = estimator._result(gains, enforce_mask(observed, trial), verb)
-        return own, Faults.of(checks + more)
+    @jax.jit
+    def with_gains(trial: Float[Array, "N m"]) -> Outcome:
+        own, shared, more = estimator._result(gains, trial, verb)
+        return Outcome(own, shared, Faults.of(checks + more))
 
-    # The shared fields do not depend on the samples, so for a batch any samples will do.
-    one: Result = estimator._result(gains, y if y.ndim == 2 else jnp.zeros(y.shape[1:]), verb)
-    if y.ndim == 2:
-        return Outcome(one.own | one.shared, {}, Faults.of(checks + one.checks))
-    if method is Method.BLOCKED:
+    def in_blocks(y: Trials) -> tuple[Fields, Faults]:
         means, found = blocked_filter(gains, y, observed, layout=layout)
         sizes = jnp.where(jnp.isfinite(found[:, 0]), found[:, 1], 0)
-        lost = _lost_by_size(lambda own: estimator._result(gains, own, verb), gains, y, sizes)
-        own = {"mean": means.reshape(len(y), *one.own["mean"].shape), "lost": lost}
-        return Outcome(own, one.shared, Faults.of([*checks, sample_check(found[:, 0])]))
-    own, faults = map_trials(with_gains, y, layout)
+        own = {"mean": means.reshape(len(y), *one.own["mean"].shape)}
+        own["lost"] = _lost_by_size(with_gains, gains, y, sizes)
+        return own, Faults.of([*checks, sample_check(found[:, 0])])
+
+    # The shared fields do not depend on the samples, so any samples will do.
+    one, fast = with_gains(jnp.zeros(y.shape[1:])), in_blocks if method is Method.BLOCKED else None
+    own, faults = by_platform(lambda trial: with_gains(enforce_mask(observed, trial))[::2], fast)
     return Outcome(own, one.shared, faults)

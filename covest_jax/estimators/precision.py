@@ -83,9 +83,9 @@ def _factored_if_needed(run: Run, estimator: Stages, verb: PyTree, record: Recor
     # A refusal for the size of the samples alone is nothing that a factor could mend.
     is_short = ~(variances <= np.where(status == Status.OK, FACTORED_ABOVE, 100 * epsilon()))
     may_mend = is_short & ((status == Status.OK) | (status == Status.BREAKDOWN))
-    if not (estimator.has_square_root_form and may_mend.any()):
+    if estimator.continuous or not may_mend.any():
         return outcome
-    again = run(estimator, verb, dataclasses.replace(record, care=Care(factored=True)))
+    again = run(estimator, verb, record.replace(care=Care(factored=True)))
     return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome
 
 

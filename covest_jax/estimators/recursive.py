@@ -1,14 +1,12 @@
 """The estimator of a user's own update."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covest_jax.core.errors import Check, Status
 from covest_jax.estimators.linearization import Tangents
 from covest_jax.estimators.nonlinear import NonlinearEstimator
-from covest_jax.estimators.verbs import Estimation, LogLikelihood, Result, Verb
+from covest_jax.estimators.verbs import Estimation, Result, Verb
 from covest_jax.kalman.checked import Checked
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.hypotheses import Presence
@@ -32,9 +30,6 @@ class Recursive(NonlinearEstimator):
     """
 
     update: Update
-
-    # An update may change its memory at a missing sample.
-    ignores_padding: ClassVar[bool] = False
 
     def validate(self) -> None:
         super().validate()
@@ -70,8 +65,7 @@ class Recursive(NonlinearEstimator):
         faults = {
             "a posterior that is not finite": ~is_sound,
             "a covariance that is not positive semidefinite": (sizes < 0).any((1, 2)),
-            "a log-density of NaN": jnp.isnan(outputs.log_density)
-            & isinstance(verb, LogLikelihood),
+            "a log-density of NaN": jnp.isnan(outputs.log_density) & verb.scores,
         }
         checks = [
             Check(

@@ -5,11 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covest_jax.core.errors import Check
+from covest_jax.core.times import Timeline
 from covest_jax.estimators.verbs import FixedPoint, Result, Smooth, Verb
 from covest_jax.kalman.diffuse import Augmented
 from covest_jax.kalman.forward import Filtered, filter_means
 from covest_jax.kalman.smoother import error_covariances, smooth
 from covest_jax.model.model import Model
+from covest_jax.model.schedule import Schedule
 
 
 class TwoTimes(Verb):
@@ -18,8 +20,11 @@ class TwoTimes(Verb):
     point: FixedPoint
     last: FixedPoint
 
-    def checks(self, length: int) -> list[Check]:
-        return self.point.checks(length) + self.last.checks(length)
+    def padded(self, model: Model, longer: Timeline, length: int) -> None:
+        """A negative index counts from the end, which padding would move."""
+
+    def checks(self, model: Model, record: Schedule) -> list[Check]:
+        return self.point.checks(model, record) + self.last.checks(model, record)
 
     def result(self, value: Array, filtered: Filtered) -> Result:
         """It has lost what the smoother's variances have. Its made-up samples do not count."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from covest_jax.core.arrays import Flags, Values, epsilon, namespace
 from covest_jax.core.errors import Check, Status
 from covest_jax.estimators.stages import Stages
-from covest_jax.estimators.verbs import Estimation, Result, Verb
+from covest_jax.estimators.verbs import Result, Verb
 from covest_jax.kalman.forward import filter_means, zero_filled
 from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.rounding import Lost
@@ -127,7 +127,7 @@ class SplitField(Stages):
         return (system, observed[:, :1]), [coupled]
 
     def _result(
-        self, gains: tuple[_SplitSystem, Array], y: Float[Array, "N m"], verb: Verb
+        self, gains: tuple[_SplitSystem, Array], y: Float[Array, "N m"], verb: PyTree
     ) -> Result:
         ((modes, schedule), observed), model = gains, self.model
 
@@ -135,7 +135,7 @@ class SplitField(Stages):
             own = kalman_gains(_mode_system(model, schedule, strength), observed)[0]
             filtered = filter_means(own, y[:, None])
             last = own.last.covariance.sum(), filtered.last.mean.sum()
-            if not isinstance(verb, Estimation):
+            if not verb.estimates:
                 return filtered.log_likelihood, last, filtered.gains.rounding.of_likelihood()
             mean, covariance, lost = verb.arrays(filtered)
             return (mean[:, 0], covariance[:, 0, 0]), last, lost
@@ -149,7 +149,7 @@ class SplitField(Stages):
         level = epsilon() / 2 * abs(model.mean) * jnp.where(noise > 0, jax.lax.rsqrt(noise), 0)
         lost = Lost(each.range[-2], each.variances.max(), 0.0, each.means.max() + level)
         checks = [breakdown_check(last[0].sum()), sample_check(last[1].sum())]
-        if not isinstance(verb, Estimation):
+        if not verb.estimates:
             return Result({"value": found[:-1].sum()}, {}, checks).losing(lost)
         share = p if verb.of_samples else 1.0
         mean, variances = matmul(found[0][:, :-1], modes.loadings.T), share**2 * found[1]

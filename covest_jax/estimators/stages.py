@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PyTree
@@ -16,13 +16,6 @@ from covest_jax.model.model import Model
 from covest_jax.model.schedule import Schedule
 
 
-class AnySystem(Protocol):
-    """What `_system` returns: a `kalman.system.System`, or anything with this property."""
-
-    @property
-    def size(self) -> int: ...
-
-
 class Stages(Parameterized):
     """The part of an `Estimator` that computes. Each stage runs as seldom as the data allow.
 
@@ -34,20 +27,12 @@ class Stages(Parameterized):
 
     #: Whether the estimates are linear in y, with gains from second moments alone.
     linear: ClassVar[bool] = True
-    #: Whether the estimates stay the same when every variance is scaled together.
-    scale_free: ClassVar[bool] = True
-    #: Whether missing samples may be added after the last, as `model.padding` does.
-    ignores_padding: ClassVar[bool] = True
-    #: Whether a call does so to a short series. A step must be cheap beside compiling.
-    pads_short_records: ClassVar[bool] = False
-    #: Whether `_gains` gives `kalman.gains.Gains`, whose steps the fast paths can read.
-    _has_steps: ClassVar[bool] = False
-    #: Whether each sample holds over the step before it, as in continuous time.
-    _holds_samples: ClassVar[bool] = False
+    #: Whether each sample holds over the step before it, and the filter solves an equation there.
+    continuous: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _system(self, schedule: Schedule, verb: Verb) -> tuple[AnySystem, list[Check]]:
-        """Compute what depends on the times alone. This runs once for a batch."""
+    def _system(self, schedule: Schedule, verb: Verb) -> tuple[PyTree, list[Check]]:
+        """Compute what depends on the times alone, once for a batch. It has a `size`."""
 
     @abc.abstractmethod
     def _gains(self, system: PyTree, observed: Bool[Array, "N m"]) -> tuple[PyTree, list[Check]]:
@@ -58,9 +43,9 @@ class Stages(Parameterized):
         """Compute the verb's result for one trial."""
 
     @property
-    def has_square_root_form(self) -> bool:
-        """Whether it runs `kalman.step`, whose beliefs may be `Factored`."""
-        return not self._holds_samples and (self._has_steps or not self.linear)
+    def scale_free(self) -> bool:
+        """Whether the estimates stay the same when every variance is scaled together."""
+        return self.linear and not hasattr(self, "gamma")
 
     @property
     def _reads_inputs(self) -> bool:

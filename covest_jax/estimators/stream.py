@@ -165,7 +165,7 @@ class Stream(Parameterized):
         fields, memory, faults, *_ = run(bound, record, not extra)
         if record.timeline.elapsed is None and not self.estimator._throws(throw):
             # Samples with no times of their own must still take their steps, as missing ones.
-            blank = dataclasses.replace(record, y=np.full(block.shape, np.nan))
+            blank = record.replace(y=np.full(block.shape, np.nan))
             skipped = lambda: run(bound, blank, not extra).shared  # noqa: E731
             if faults.known:
                 memory = skipped() if faults.any() else memory
@@ -233,7 +233,7 @@ def _blank_memory(estimator: Estimator, has_initial: bool = False) -> dict[str, 
     """List what a stream of this estimator remembers, as it is before the first sample."""
     model, (size, unknowns) = estimator.model, estimator._state_sizes()
     shapes: dict[str, tuple[int, ...]] = {"state": (size,), "riccati": (size, size), "time": (3,)}
-    if estimator.has_square_root_form:
+    if not estimator.continuous:
         shapes["factor"] = 2, size, size
     if unknowns and not has_initial:
         shapes |= {"basis": (size, unknowns), "triangle": (unknowns, unknowns + 1)}
@@ -337,8 +337,8 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     if stream.prior is not None:
         prior = State(Dense(stream.prior[:, -1:]), Dense(stream.prior[:, :-1]), None)
     verb = _Resume(state, unknowns, prior, stream.inputs)
-    record = dataclasses.replace(record, timeline=timeline)
-    fields, _, faults, _, lost = run_trials(stream.estimator, verb, record)
+    record = record.replace(timeline=timeline)
+    fields, _, faults, lost = run_trials(stream.estimator, verb, record)
     rounding = stream.started * timeline.resolution * abs(timeline.clock.elapsed[0])
     coarse = coarseness_check(rounding * (len(timeline) == 1), timeline.steps.ravel()[0])
     faults = Faults.of([coarse]).then(faults)
@@ -362,4 +362,4 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     kept = jax.tree.map(lambda a, b: jnp.where(faults.index > 0, a, b), before, new)
     del fields["status"]
     fields = jax.tree.map(lambda leaf: leaf[0], fields) if single else fields
-    return Outcome(fields | {"status": faults.status}, kept, faults, (), lost)
+    return Outcome(fields | {"status": faults.status}, kept, faults, lost)

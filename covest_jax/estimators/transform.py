@@ -1,7 +1,5 @@
 """An estimator whose model describes the logarithm of the samples."""
 
-import dataclasses
-
 import numpy as np
 
 from covest_jax.core.arrays import Values, namespace
@@ -23,7 +21,7 @@ def logged(record: Record, throw: bool = True) -> Record:
     xp, y = namespace(record.y), record.y
     raise_known([positive_check(y, y.ndim)] if throw else [])
     values = xp.where(y > 0, xp.log(xp.where(y > 0, y, 1)), xp.where(y <= 0, np.inf, np.nan))
-    return dataclasses.replace(record, y=values, care=record.care._replace(logged=True))
+    return record.replace(y=values, care=record.care._replace(logged=True))
 
 
 def lognormal(mean: Values, variance: Values, covariance: Values | None) -> dict[str, Values]:

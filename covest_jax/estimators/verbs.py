@@ -1,36 +1,30 @@
 """The verbs, as data: which times to step through, and what to read from a forward pass."""
 
 import abc
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from typing_extensions import TypeAliasType
 
-from covest_jax.core.arrays import Indices, Scalar, is_traced, namespace, whole_number
+from covest_jax.core.arrays import Indices, is_traced, whole_number
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.times import (
-    Clock,
     Timeline,
-    Times,
-    as_numbers,
-    coarseness_check,
-    interleave,
-    query_rounding,
 )
+from covest_jax.estimators.transform import lognormal
 from covest_jax.kalman import smoother
 from covest_jax.kalman.diffuse import Augmented, Covariances, Means
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.rounding import Lost, shrinking_of
 from covest_jax.kalman.smoother import Moments
-from covest_jax.linalg import Dense, Matrix, take
+from covest_jax.linalg import Dense, Matrix
 from covest_jax.model.estimands import Estimand
 from covest_jax.model.model import Model
-from covest_jax.model.schedule import Queries, Schedule
+from covest_jax.model.record import Record
+from covest_jax.model.schedule import Schedule
 
 Fields = dict[str, Float[Array, "..."]]
 #: A whole number, which may be traced.
@@ -59,22 +53,36 @@ class Verb(eqx.Module):
 
     #: Whether it goes back over the forward pass.
     smooths: ClassVar[bool] = True
+    #: Whether its result is an `Estimate`.
+    estimates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, filtered: Filtered, model: Model) -> Result: ...
 
     @property
-    def adds_noise(self) -> bool:
-        """Whether it estimates new samples, with their white noise."""
-        return False
+    def scores(self) -> bool:
+        """Whether it tells how well the samples fit the model."""
+        return self.of_samples and not self.estimates
 
     def schedule(self, record: Schedule) -> Schedule:
         """Return the schedule to step through, given that of the record."""
         return record
 
-    def checks(self, length: int) -> list[Check]:
-        """Return the conditions on the verb's arguments, for a record of that length."""
+    def checks(self, model: Model, record: Schedule) -> list[Check]:
+        """Return the conditions on the verb's arguments."""
         return []
+
+    def padded(self, model: Model, longer: Timeline, length: int) -> tuple["Verb", int] | None:
+        """Give the verb for a record that is padded from that length, and the entries to keep."""
+        return self, length
+
+    def finished(self, fields: Fields, model: Model, record: Record, is_linear: bool) -> Fields:
+        """Change the fields of all trials at once, after they have run."""
+        return fields
+
+    def from_logs(self, fields: Fields, total: Array) -> Fields:
+        """Make those of y from those of its logarithms, whose sum in each trial is `total`."""
+        return fields
 
 
 class LogLikelihood(Verb):
@@ -91,6 +99,9 @@ class LogLikelihood(Verb):
             value, rank, rounding = Augmented.of(filtered).log_likelihood(self.marginal)
             own = {"value": value, "rank": rank} if self.marginal else {"value": value}
         return Result(own, {}, filtered.checks).losing(rounding.of_likelihood())
+
+    def from_logs(self, fields: Fields, total: Array) -> Fields:
+        return fields | {"value": fields["value"] - total}
 
 
 class Innovations(Verb):
@@ -116,8 +127,15 @@ class Innovations(Verb):
 class Estimation(Verb):
     """A verb whose result is an `Estimate`."""
 
+    estimates: ClassVar[bool] = True
+
     @abc.abstractmethod
     def moments(self, filtered: Filtered) -> Moments: ...
+
+    @property
+    def smoother(self) -> "Estimation":
+        """The verb whose entries this one picks from."""
+        return self
 
     def entries(self, length: int) -> int:
         """Return how many estimates a schedule of that length gives."""
@@ -174,6 +192,10 @@ class Estimation(Verb):
     def __call__(self, filtered: Filtered, model: Model) -> Result:
         return self.result(*self.arrays(filtered), model, filtered.checks)
 
+    def from_logs(self, fields: Fields, total: Array) -> Fields:
+        moments = (fields.get(name) for name in ("mean", "variance", "covariance"))
+        return fields | lognormal(*moments) if self.estimand == "signal" else fields
+
 
 class Filter(Estimation):
     smooths: ClassVar[bool] = False
@@ -206,7 +228,7 @@ class FixedLag(Estimation):
     def last_samples(self, length: int) -> Indices:
         return jnp.arange(length) + self.lag
 
-    def checks(self, length: int) -> list[Check]:
+    def checks(self, model: Model, record: Schedule) -> list[Check]:
         message = "lag must not be negative, got {}. To forecast, use `predict`."
         return [Check(self.lag < 0, Status.BAD_PARAMETER, message, self.lag)]
 
@@ -236,136 +258,10 @@ class FixedPoint(Estimation):
     def entries(self, length: int) -> int:
         return self.count
 
-    def checks(self, length: int) -> list[Check]:
-        outside = (self.index < -length) | (self.index >= length)
-        message = f"index {{}} is outside the record, which has {length} samples."
+    def padded(self, model: Model, longer: Timeline, length: int) -> None:
+        """A negative index counts from the end, which padding would move."""
+
+    def checks(self, model: Model, record: Schedule) -> list[Check]:
+        outside = (self.index < -record.length) | (self.index >= record.length)
+        message = f"index {{}} is outside the record, which has {record.length} samples."
         return [Check(outside, Status.BAD_PARAMETER, message, self.index)]
-
-
-class Predict(Estimation):
-    """Smooth over the record's times and the queries together, and keep the queries.
-
-    Attributes:
-        joint: all those times, in order.
-        order: for each of them, its place among the record's times followed by the queries.
-        count: the number of queries.
-        rounding: how far the queries are rounded, if that is too far, and otherwise 0.
-        held: whether a sample holds over the step before it, as in continuous time. The start
-            of the record's first step then stands as a further time before the queries.
-        ahead: how many steps after the record stand as further times before the queries, because
-            each has inputs or matrices of its own.
-        noise: whether the estimate is of a new sample, with its white noise.
-    """
-
-    joint: Timeline
-    order: Indices
-    count: int = eqx.field(static=True)
-    rounding: Scalar
-    held: bool = eqx.field(static=True)
-    ahead: int = eqx.field(static=True, default=0)
-    noise: bool = eqx.field(static=True, default=False)
-
-    @staticmethod
-    def of(
-        timeline: Timeline, at: Times, held: bool, step: float = 1.0, ahead: int = 0
-    ) -> "Predict":
-        """`ahead` counts the `step`s after the record for which inputs or matrices are known."""
-        queries = as_numbers(at, "at")
-        if queries.ndim > 1:
-            raise ValueError(f"at must be a 1-D array of times, got shape {queries.shape}.")
-        extra = queries.reshape(-1)
-        xp = namespace(timeline, queries)
-        if ahead:
-            last = timeline.times[-1]
-            if xp is np and np.isfinite(extra).all():
-                steps_to_last_query = np.round((extra.max(initial=last) - last) / step)
-                ahead = int(np.clip(steps_to_last_query - 1, 0, ahead))
-            extra = xp.append(last + step * np.arange(1, ahead + 1), extra)
-        extra = xp.append(timeline.start, extra) if held else extra
-        joint, order = interleave(timeline, extra)
-        return Predict(joint, order, queries.size, query_rounding(timeline, at), held, ahead)
-
-    def on(self, timeline: Timeline, count: int) -> "Predict":
-        """Move concrete queries to a padded record, and repeat the last to make up a count."""
-        own = np.argsort(self.order)[len(self.order) - self.count :]
-        queries = self.joint.host_elapsed()[own]
-        queries = np.pad(queries, (0, count - self.count), "edge")
-        joint, order = interleave(timeline, queries, self.joint)
-        return dataclasses.replace(self, joint=joint, order=order, count=count)
-
-    @property
-    def adds_noise(self) -> bool:
-        return self.noise
-
-    @property
-    def places(self) -> Int[Array, " joint"]:
-        """The inverse of the permutation `order`."""
-        positions = jnp.arange(len(self.order))
-        return jnp.zeros_like(positions).at[self.order].set(positions, unique_indices=True)
-
-    def schedule(self, record: Schedule) -> Schedule:
-        source, steps = self.order, self.joint.steps
-        sampled = jnp.asarray(source < record.length)
-        if self.held:
-            # A query splits the step that it falls in, and both parts use that step's sample.
-            source, positions = jnp.cumsum(sampled) - sampled, jnp.arange(len(source))
-            sampled = (source < record.length) & (positions > self.places[record.length])
-            steps = jnp.where(positions > 0, steps, 0)
-        source = jnp.minimum(source, record.length - 1)
-        queries = Queries(record, source, sampled)
-        schedule = Schedule(self._clock(record), steps, take(record.sampling, source), queries)
-        if record.given_inputs is None:
-            return schedule
-        given = jnp.asarray(record.given_inputs)[..., None]
-        rows = jnp.maximum(self._input_rows(record.length), 0), self.present_rows(record)
-        earlier, present = (Dense(jnp.take(given, own, 0, mode="clip")) for own in rows)
-        return schedule._replace(inputs=earlier, present_inputs=present)
-
-    def present_rows(self, record: Schedule) -> Int[Array, " joint"]:
-        """Find the row of the inputs that holds at each time. Later rows go on at the last step."""
-        return jnp.maximum(jnp.floor(self._clock(record).numbers + 1e-3), 0).astype(int)
-
-    def _input_rows(self, length: int) -> Int[Array, " joint"]:
-        """Find the last time before each that has an input of its own."""
-        has_row = jnp.asarray(self.order < length + self.ahead)
-        return jnp.cumsum(has_row) - has_row - 1
-
-    def input_check(self, length: int, step: float) -> Check:
-        """The last input drives one step, and no more."""
-        is_last = self._input_rows(length) == length + self.ahead - 1
-        missing = jnp.round(jnp.where(is_last, self.joint.steps, 0).sum() / step) - 1
-        message = (
-            "predict needs the inputs up to the step before its last time. Give `inputs` {} more "
-            "rows, which go on from the last sample."
-        )
-        return Check(missing > 0, Status.BAD_SAMPLE, message, missing)
-
-    def _clock(self, record: Schedule) -> Clock:
-        """Number the queries between the samples, and beyond them at the record's last step."""
-        own, clock = record.clock, self.joint.clock
-        known = own.elapsed + ((own.high - clock.high) + (own.low - clock.low))
-        after = jnp.maximum(clock.elapsed - known[-1], 0)
-        beyond = after + jnp.minimum(clock.elapsed - known[0], 0)
-        step = record.steps.ravel()[-1]
-        numbers = jnp.interp(clock.elapsed, known, jnp.arange(len(known)))
-        numbers = numbers + beyond / jnp.where(step > 0, step, 1)
-        numbers = jnp.where(self.order < record.length, self.order, numbers)
-        return dataclasses.replace(clock, numbers=jax.lax.stop_gradient(numbers))
-
-    def rows(self, length: int) -> Indices:
-        return self.places[len(self.order) - self.count :]
-
-    @property
-    def sample_rows(self) -> Indices:
-        return self.places[: len(self.order) - self.count - self.ahead - self.held]
-
-    def moments(self, filtered: Filtered) -> Moments:
-        return take(smoother.smooth(filtered), self.rows(filtered.length))
-
-    def entries(self, length: int) -> int:
-        return self.count
-
-    def checks(self, length: int) -> list[Check]:
-        finite = jnp.isfinite(self.joint.clock.elapsed).all()
-        coarse = coarseness_check(self.rounding, self.rounding)
-        return [Check(~finite, Status.BAD_TIMES, "The times in `at` must be finite."), coarse]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from covest_jax.batching.chunks import CHUNK, Layout
+from covest_jax.batching.chunks import CHUNK, Layout, choose_layout
 from covest_jax.core.arrays import Indices, Values
 from covest_jax.core.jit import tuned
 
@@ -159,3 +159,8 @@ def minimize_each(
         Minimum(np.array([p for p, _ in path]), np.array([v for _, v in path]), bool(done))
         for path, done in zip(paths, converged, strict=True)
     ]
+
+
+def layout_for_problems(states: int) -> Layout:
+    """Choose how to run a chunk of fits, each of which has parameters and gains of its own."""
+    return choose_layout(CHUNK, states <= 3 or jax.default_backend() != "cpu")

@@ -14,13 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from typing_extensions import TypeAliasType
 
-from covest_jax.batching.chunks import sum_in_chunks
-from covest_jax.batching.dispatch import chunk_for_losses
 from covest_jax.core.arrays import Indices, Numbers, Values, as_floats
 from covest_jax.core.calendar import Stamps
 from covest_jax.core.devices import AXIS, on_each_device, shard
 from covest_jax.core.times import Times, stamps_of
 from covest_jax.estimators.base import Estimator
+from covest_jax.fitting.chunks import chunk_for_losses, sum_in_chunks
 from covest_jax.model.padding import can_pad, padded, padded_values, pads_exactly, shared_length
 from covest_jax.model.record import (
     AllTimes,
@@ -184,11 +183,7 @@ def at_shared_length(estimator: Estimator, series: Series) -> Series:
 
 
 def is_paddable(estimator: Estimator, record: Record) -> bool:
-    return (
-        estimator.ignores_padding
-        and not _trials(estimator, record)
-        and can_pad(estimator.model, record)
-    )
+    return not _trials(estimator, record) and can_pad(estimator.model, record)
 
 
 def _joined(estimator: Estimator, group: list[Series]) -> tuple[Batch, int]:

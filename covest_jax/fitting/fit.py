@@ -46,7 +46,7 @@ from covest_jax.fitting.separately import first_descents
 from covest_jax.fitting.starts import Sizes
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.model.model import Model
-from covest_jax.model.padding import usual_length
+from covest_jax.model.padding import shared_length
 from covest_jax.model.record import AllTimes
 from covest_jax.studies.simulation import bound_to_times
 from covest_jax.studies.targets import as_target
@@ -249,7 +249,7 @@ def _separately(
         coordinates = eqx.tree_at(lambda c: c.template.model, coordinates, model)
 
     def objective_of(trial: Series) -> Objective:
-        length = usual_length(len(trial.record.timeline)) if len(data) > 1 else None
+        length = shared_length(len(trial.record.timeline)) if len(data) > 1 else None
         loss = problem_of([trial], length=length).loss
         if getattr(joint.loss, "marginal", False):
             loss = dataclasses.replace(loss, marginal=True)  # type: ignore[call-arg]

@@ -287,7 +287,7 @@ class Objective(eqx.Module):
     def at(self, point: Point, step: int = 0) -> Evaluation:
         # A likelihood is that of `Discrete` for every linear estimator.
         strict, template = isinstance(self.loss, Likelihood), self.coordinates.template
-        may_factor = template.has_square_root_form or (strict and template.linear)
+        may_factor = strict or not template.continuous
         for factored in (False, True)[: 1 + may_factor]:
             found = _evaluate(self, point, np.asarray(step), Care(factored, strict))
             value, gradient, parameters, is_valid = jax.device_get(found)

@@ -11,6 +11,7 @@ from covest_jax.core.arrays import Numbers, Scalar, Values, traceable, whole_num
 from covest_jax.core.times import Grid, Timeline, Times, as_numbers
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
+from covest_jax.estimators.predict import Predict
 from covest_jax.fitting import losses
 from covest_jax.fitting.data import (
     Series,
@@ -94,7 +95,7 @@ def from_samples(
         raise ValueError(f"The loss {loss!r} needs `truth`: {wanted}.")
     if loss != "mse" and measure.target is not None:
         raise ValueError("target picks what a mean squared error measures, so it needs `truth`.")
-    has_own_times = isinstance(verb, verbs.FixedPoint | verbs.Predict)
+    has_own_times = isinstance(verb, verbs.FixedPoint | Predict)
     if has_own_times and len(data) > 1:
         raise ValueError(
             f"The verb {measure.verb} needs one array of trials, not a list of series."

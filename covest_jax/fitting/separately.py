@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from covest_jax.batching.dispatch import layout_for_problems
 from covest_jax.core.jit import compiled
-from covest_jax.fitting.batch import Batch, Minimum, minimize_each, same_shaped
+from covest_jax.fitting.batch import Batch, Minimum, layout_for_problems, minimize_each, same_shaped
 from covest_jax.fitting.inference import MOST_COORDINATES, Diagnosis, is_clear_minimum
 from covest_jax.fitting.losses import Evaluation, Objective
 from covest_jax.fitting.optimize import NEGLIGIBLE, Descent

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from covest_jax.core.calendar import is_monthly
 from covest_jax.core.times import as_dates
 from covest_jax.estimators.base import Estimator
-from covest_jax.estimators.verbs import Predict
+from covest_jax.estimators.predict import Predict
 from covest_jax.fitting.data import Series
 from covest_jax.kernels import IntegratedWiener, Wiener
 from covest_jax.kernels.base import kernels_in

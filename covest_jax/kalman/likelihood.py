@@ -33,7 +33,7 @@ from covest_jax.core.unstable import SymbolicZero, any_under_vmap
 from covest_jax.kalman import chandrasekhar, diffuse
 from covest_jax.kalman.beliefs import Correction, Plain, channel_log_densities, whitened
 from covest_jax.kalman.forward import zero_filled
-from covest_jax.kalman.rounding import Rounding
+from covest_jax.kalman.rounding import Lost, Rounding
 from covest_jax.kalman.step import State, step
 from covest_jax.kalman.system import System, breakdown_check, sample_check
 from covest_jax.linalg import (
@@ -246,7 +246,7 @@ _likelihood.defjvp(_likelihood_jvp, symbolic_zeros=True)
 
 def fused_log_likelihood(
     system: System, y: Float[Array, "N m"], observed: Bool[Array, "N m"] | None
-) -> tuple[Values, Float[Array, " 4"], list[Check]]:
+) -> tuple[Values, Lost, list[Check]]:
     """Without `observed`, the gaps are read from the samples, which is faster.
 
     With it, the covariance does not depend on `y`, so that trials under `vmap` share it.
@@ -268,4 +268,4 @@ def fused_log_likelihood(
         system = system._replace(offset=widened(system.offset), drive=drive)
     mask = None if observed is None else columns(observed, system.form)
     value, covariance, mean, lost = _likelihood(system, samples, mask)
-    return value, lost, [breakdown_check(covariance), sample_check(mean)]
+    return value, Lost(*lost), [breakdown_check(covariance), sample_check(mean)]

@@ -12,7 +12,19 @@ from covest_jax.kalman.beliefs import Spread, belief_of
 from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.step import Kalman, State, Update
-from covest_jax.linalg import Factor, Fixed, Form, Matrix, form_of, over_times, padded, take, varies
+from covest_jax.linalg import (
+    Dense,
+    Factor,
+    Fixed,
+    Form,
+    Matrix,
+    form_of,
+    map_matrices,
+    over_times,
+    padded,
+    take,
+    varies,
+)
 
 
 class Columns(NamedTuple):
@@ -36,8 +48,8 @@ class Unknowns(NamedTuple):
 class Care(NamedTuple):
     """How a call meets rounding."""
 
-    #: Whether beliefs are `Factored`. With `None`, `precision.takes_factor` decides.
-    factored: bool | None = False
+    #: Whether beliefs are `Factored`. With `None`, `trials.prepare` decides.
+    factored: bool | None = None
     #: Whether a likelihood must keep the further digits that a fit needs.
     strict: bool = False
     #: Whether the samples are logarithms, which are rounded as 1 is, however near 0 they lie.
@@ -110,12 +122,22 @@ class System(NamedTuple):
         """A smoother goes back over the plain Kalman update by its gain, which is cheaper."""
         return self.traits.smooths and bool(self.care.factored or type(self.update) is not Kalman)
 
+    def taking(self, care: Care, traits: Traits) -> "System":
+        """Past this size, an unrolled factor compiles slowly and runs no faster."""
+        is_large = care.factored and self.size + self.noise.shape[0] > 4
+        own = map_matrices(Form(False), self) if is_large and self.form.unrolled else self
+        return own._replace(care=care, traits=traits)
+
     def in_form(self) -> "System":
         """Factor the covariances before the loop, if its beliefs are to be `Factored`."""
         if not self.care.factored:
             return self
-        Q, first = self.process_noise, Factor.of(self.initial_variance)
-        each = over_times(Factor.of, Q) if any(varies(Q)) else Factor.of(Q)
+        Q, first = self.process_noise, self.initial_variance
+        if any(varies(Q)) or self.form.unrolled:
+            each, first = over_times(Factor.of, Q), Factor.of(first)
+        else:  # One loop for both compiles sooner.
+            both = over_times(Factor.of, Dense(jnp.stack([Q.array(), first.array()])))
+            each, first = take(both, 0), take(both, 1)
         return self._replace(process_noise=each, initial_variance=first)
 
     @property

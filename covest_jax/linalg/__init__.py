@@ -30,6 +30,7 @@ from covest_jax.linalg.factor import inverse, semidefinite_root, whiten
 from covest_jax.linalg.loops import (
     SLOW_TURNS,
     Fixed,
+    in_segments,
     map_matrices,
     over_times,
     scan,

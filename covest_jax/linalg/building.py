@@ -42,7 +42,7 @@ class Form(NamedTuple):
     def identity(self, size: int) -> Matrix:
         return Unrolled(np.eye(size).tolist()) if self.unrolled else Dense(jnp.eye(size))
 
-    def constant(self, values: np.ndarray) -> Matrix:
+    def constant(self, values: Values) -> Matrix:
         values = values.astype(float_type())
         return Unrolled(values.tolist()) if self.unrolled else Dense(values)
 

@@ -48,27 +48,36 @@ class Eliminated(NamedTuple):
     weights: Matrix  # The covariance of u.
 
 
+def _row(matrix: Matrix, k: Values) -> Matrix:
+    if isinstance(k, int):
+        return matrix[k : k + 1]
+    return Dense(jax.lax.dynamic_slice_in_dim(matrix.array(), k, 1))
+
+
 def _in_turn(
-    visit: Callable[[Matrix, tuple[Matrix, Matrix]], tuple[Matrix, Matrix]], start: Matrix
+    visit: Callable[[Matrix, Values, Matrix], tuple[Matrix, Matrix]], start: Matrix
 ) -> tuple[Matrix, Matrix]:
-    """Visit each row, with columns that mark it and those after it. Join the visits' columns."""
+    """Visit each row, with a column that marks the rows after it. Stack the rows that come back."""
     form, count, found = form_of(start), start.shape[0], []
-    masks = np.eye(count)[..., None], np.tri(count, k=-1).T[..., None]
+    places = np.arange(count, dtype=np.uint32)
+
+    def turn(rest: Matrix, k: Values) -> tuple[Matrix, Matrix]:
+        return visit(rest, k, form.constant(places[:, None] > k))
+
     if not form.unrolled:
-        last, each = jax.lax.scan(visit, start, (form.constant(masks[0]), form.constant(masks[1])))
-        return last, Dense(each.array()[..., 0].T)
-    for pick, later in zip(*masks, strict=True):
-        start, column = visit(start, (form.constant(pick), form.constant(later)))
-        found.append(column)
-    return start, side_by_side(found)
+        last, each = jax.lax.scan(turn, start, places)
+        return last, Dense(each.array()[:, 0])
+    for k in range(count):
+        start, row = turn(start, k)
+        found.append(row)
+    return start, stacked(found)
 
 
 def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
     """Solve with a unit lower triangle. A call to LAPACK would split the loop around it."""
 
-    def substitute(rest: Matrix, masks: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        pick, later = masks
-        return rest - (later * (lower @ pick)) @ (pick.T @ rest), pick
+    def substitute(rest: Matrix, k: Values, later: Matrix) -> tuple[Matrix, Matrix]:
+        return rest - (later * _row(lower.T, k).T) @ _row(rest, k), later.T
 
     return _in_turn(substitute, right)[0]
 
@@ -76,33 +85,30 @@ def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
 def _pivots(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminated:
     """Run the weighted Gram-Schmidt process of Thornton and Bierman."""
     form, (count, width) = form_of(rows), rows.shape
-    is_general = np.arange(width) >= width - general
-    sizes = weights.diagonal().map(abs)
+    is_general, sizes = np.arange(width) >= width - general, weights.diagonal()
     weights = weights * form.constant(np.eye(width, dtype=bool) | np.outer(is_general, is_general))
-    floors = ((rows * rows) @ sizes).scaled(negligible())
-    rounded = (sizes * form.constant(is_general[:, None])).T
+    floors = ((rows * rows) @ sizes.map(abs)).scaled(negligible())
+    rounded = sizes.map(abs) * form.constant(is_general[:, None])
 
     def snapped(pivot: Values, terms: Values) -> Values:
         """A general covariance is rounded, so what little is left of it may be of either sign."""
-        is_noise = (pivot <= 4 * general * epsilon() * terms) & (
-            pivot >= -(epsilon() ** 0.5) * terms
-        )
-        return jnp.where(is_noise, 0, pivot)
+        least, most = -(epsilon() ** 0.5) * terms, 4 * general * epsilon() * terms
+        return jnp.where((least <= pivot) & (pivot <= most), 0, pivot)
 
-    def take_out(both: Matrix, masks: tuple[Matrix, Matrix]) -> tuple[Matrix, PyTree]:
-        pick, later = masks
-        row = pick.T @ both
-        own = row[:, :width]
-        shared = both[:, :width] @ (weights @ own.T)
-        pivot = pick.inner(shared)
+    def take_out(both: Matrix, k: Values, later: Matrix) -> tuple[Matrix, Matrix]:
+        row = _row(both, k)
+        own = row[:, :width].T
+        shared = both[:, :width] @ (weights @ own if general else sizes * own)
+        pivot = _row(shared, k).sum()
         pivot = snapped(pivot, rounded.inner(own * own)) if general else pivot
-        counted = jnp.where(abs(pivot) <= pick.inner(floors), 0, pivot)
+        counted = jnp.where(abs(pivot) <= _row(floors, k).sum(), 0, pivot)
         shares = (later * shared).scaled(reciprocal(counted))
-        pivot = jnp.where(pick[:known].sum() > 0, counted, pivot) if known else pivot
-        return both - shares @ row, stacked([shares + pick, form(Unrolled([[pivot]]))])
+        pivot = jnp.where(k < known, counted, pivot) if known else pivot
+        return both - shares @ row, side_by_side([shares.T, form(Unrolled([[pivot]]))])
 
     both, found = _in_turn(take_out, side_by_side([rows, form.identity(count)]))
-    lower, inverse, left = found[:count], both[:, width:], found[count:].T.as_diagonal().mirror()
+    lower, inverse = found[:, :count].T + form.identity(count), both[:, width:]
+    left = found[:, count:].as_diagonal().mirror()
     if known:
         lower, inverse = _with_entries(lower), _with_entries(inverse)
     return Eliminated(lower, inverse, both[:, :width].carried(), left.carried())

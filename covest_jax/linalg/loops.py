@@ -1,6 +1,5 @@
 """Loops over trees of matrices, some of which vary in time."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -17,8 +16,9 @@ Carry = TypeVar("Carry")
 
 #: Whether a turn of a loop costs as much as a small step, so that unrolling pays.
 SLOW_TURNS = jax.__version_info__ < (0, 12)
-# A gradient keeps the carry of every step, up to this many numbers.
-_MOST_KEPT = 2**27
+# A gradient stores each step's intermediates while the carries hold up to the first number in all.
+# It then stores the carries alone, and past the second only those of segments.
+_MOST_STORED, _MOST_KEPT = 2**20, 2**27
 
 
 class Fixed(NamedTuple):
@@ -88,8 +88,6 @@ def scan(
     leaves, structure = jax.tree.flatten(inputs)
     timed = varies(inputs)
 
-    # Recomputing a step for its gradient is faster than storing its intermediates.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
     def body(carry: Carry, current: list[PyTree]) -> tuple[Carry, PyTree]:
         merged = (old if new is None else new for old, new in zip(leaves, current, strict=True))
         carry, output = step(carry, jax.tree.unflatten(structure, merged))
@@ -98,42 +96,53 @@ def scan(
     sliced = [leaf if moves else None for leaf, moves in zip(leaves, timed, strict=True)]
     start = _carried(initial)
     length = length or len(next(leaf for leaf in sliced if leaf is not None))
-    if length * sum(map(jnp.size, jax.tree.leaves(start))) < _MOST_KEPT:
-        return jax.lax.scan(body, start, sliced, length, reverse=reverse, unroll=unroll)
-    return _scan_in_segments(body, start, sliced, length, reverse)
+    carries = length * sum(map(jnp.size, jax.tree.leaves(start)))
+    # A gradient repeats an unrolled step faster than it could store the intermediates.
+    repeats = carries > _MOST_STORED or not any(map(jnp.ndim, jax.tree.leaves(start)))
+    each = jax.checkpoint(body, prevent_cse=False) if repeats else body
+
+    def run(carry: Carry, own: PyTree, count: int) -> tuple[Carry, PyTree]:
+        return jax.lax.scan(each, carry, own, count, reverse=reverse, unroll=unroll)
+
+    if carries < _MOST_KEPT:
+        return run(start, sliced, length)
+    return in_segments(run, start, sliced, length, reverse)
 
 
-def _scan_in_segments(
-    body: Callable[[Carry, PyTree], tuple[Carry, PyTree]],
+def in_segments(
+    run: Callable[[Carry, PyTree, int], tuple[Carry, PyTree]],
     start: Carry,
     inputs: PyTree,
     length: int,
-    reverse: bool,
+    reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
-    """A gradient of this keeps one carry for each segment, in place of one for each step."""
+    """Call `run(carry, inputs, count)` on √N segments in turn. A gradient keeps their carries."""
     size = math.isqrt(length)
     count, rest = divmod(length, size)
     if reverse:
         whole, last = slice(rest, None), slice(rest)
     else:
         whole, last = slice(length - rest), slice(length - rest, None)
-    segment = jax.checkpoint(
-        lambda carry, own: jax.lax.scan(body, carry, own, size, reverse=reverse)
-    )
+
+    @jax.checkpoint
+    def segment(carry: Carry, own: PyTree) -> tuple[Carry, PyTree]:
+        carry, outputs = run(carry, own, size)
+        return _carried(carry), outputs
+
     segments = jax.tree.map(lambda leaf: leaf[whole].reshape(count, size, *leaf.shape[1:]), inputs)
-    carry, most = jax.lax.scan(segment, start, segments, count, reverse=reverse)
-    remainder = jax.tree.map(lambda leaf: leaf[last], inputs)
-    carry, more = jax.lax.scan(body, carry, remainder, rest, reverse=reverse)
-
-    def joined(most: Array, more: Array) -> Array:
-        most = most.reshape(length - rest, *most.shape[2:])
-        return jnp.concatenate([more, most] if reverse else [most, more])
-
-    return carry, jax.tree.map(joined, most, more)
+    carry, most = jax.lax.scan(segment, _carried(start), segments, count, reverse=reverse)
+    most = jax.tree.map(lambda leaf: leaf.reshape(length - rest, *leaf.shape[2:]), most)
+    if not rest:
+        return carry, most
+    carry, more = run(carry, jax.tree.map(lambda leaf: leaf[last], inputs), rest)
+    parts = (more, most) if reverse else (most, more)
+    return carry, jax.tree.map(lambda *both: jnp.concatenate(both), *parts)
 
 
 def over_times(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`jax.vmap` over the time axis of the inputs that have one."""
     leaves, structure = jax.tree.flatten(inputs)
     axes = [0 if timed else None for timed in varies(inputs)]
+    if 0 not in axes:
+        return function(inputs)
     return jax.vmap(lambda *now: function(jax.tree.unflatten(structure, now)), axes)(*leaves)

@@ -10,13 +10,6 @@ from covest_jax.kernels.base import kernels_in, leaves_of
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record
 
-_SHORTEST, _LONGEST = 128, 2**13
-
-
-def usual_length(length: int) -> int:
-    """Round a length up to a power of two. Compiling matters little for a long record."""
-    return length if length > _LONGEST else max(_SHORTEST, 1 << int(length - 1).bit_length())
-
 
 def can_pad(model: Model, record: Record) -> bool:
     """Whether the model has all that it needs for further samples."""
@@ -47,12 +40,12 @@ def padded_values(values: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
     return np.concatenate([values, np.full(shape, np.nan)], axis)
 
 
-def shared_length(length: int, shortest: int = _SHORTEST) -> int:
+def shared_length(length: int, shortest: int = 128) -> int:
     """Round a length up: by factors of four while it is short, and then by under a quarter."""
     while shortest < min(length, 512):
         shortest *= 4
     grain = 1 << max(int(length - 1).bit_length() - 3, 0)
-    return max(shortest, length if length > _LONGEST else -(-length // grain) * grain)
+    return max(shortest, length if length > 2**13 else -(-length // grain) * grain)
 
 
 def _longer(model: Model, timeline: Timeline, length: int, keeps_grid: bool) -> Timeline:
@@ -76,10 +69,9 @@ def padded(model: Model, record: Record, length: int, keeps_grid: bool = False) 
     A grid stays one with `keeps_grid`, if the model is sure to hold at its further times.
     """
     longer = _longer(model, record.timeline, length, keeps_grid)
-    axis = -1 - len(model.sample_shape)
+    longer = dataclasses.replace(longer, real=np.asarray(len(record.timeline), float))
+    axis, inputs = -1 - len(model.sample_shape), record.inputs
     errors = None if record.errors is None else padded_values(record.errors, length, axis)
+    inputs = None if inputs is None else inputs[np.minimum(np.arange(length), len(inputs) - 1)]
     y = padded_values(record.y, length, axis)
-    inputs = record.inputs
-    if inputs is not None:
-        inputs = np.nan_to_num(padded_values(inputs, length, -2))
-    return dataclasses.replace(record, y=y, timeline=longer, errors=errors, inputs=inputs)
+    return record.replace(y=y, timeline=longer, errors=errors, inputs=inputs)

@@ -44,6 +44,8 @@ class Record:
     #: Whether the program may run on another kind of device than the default one.
     portable: bool = eqx.field(static=True, default=False)
 
+    replace = dataclasses.replace
+
     @property
     def has_own_inputs(self) -> bool:
         return self.inputs is not None and self.inputs.ndim > 2
@@ -86,11 +88,11 @@ def as_record(
     record = y if isinstance(y, Record) else samples_record(model, y, t)
     trials = record.y.shape[: -1 - len(model.sample_shape)]
     if initial is not None:
-        record = dataclasses.replace(record, initial=as_initial(model, initial, trials))
+        record = record.replace(initial=as_initial(model, initial, trials))
     if inputs is None and (record.inputs is not None or not model.input_count):
         return record
     inputs = as_inputs(model, inputs, trials, len(record.timeline), future)
-    return dataclasses.replace(record, inputs=inputs)
+    return record.replace(inputs=inputs)
 
 
 def _warn_of_uneven_index(y: object) -> None:
@@ -177,4 +179,4 @@ def as_records(model: Model, y: object, t: AllTimes) -> list[Record] | None:
             f"White's errors must list one array for each series, of lengths {lengths}."
         )
     triples = zip(records, errors, lengths, strict=True)
-    return [dataclasses.replace(record, errors=own[:length]) for record, own, length in triples]
+    return [record.replace(errors=own[:length]) for record, own, length in triples]

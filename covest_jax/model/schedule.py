@@ -44,7 +44,6 @@ class Queries(NamedTuple):
 
     record: "Schedule"
     source: Int[Array, " N"]  # The sample that each time uses, if it uses any.
-    sampled: Bool[Array, " N"]
 
 
 class Schedule(NamedTuple):
@@ -54,6 +53,8 @@ class Schedule(NamedTuple):
     steps: Values
     sampling: Sampling
     queries: Queries | None = None
+    #: This is false at the times that `predict` or padding adds, if there are any.
+    is_sample: Bool[Array, " N"] | None = None
     #: The state in which a stream left off.
     resumed: State | None = None
     resumed_unknowns: Unknowns | None = None
@@ -174,7 +175,8 @@ def schedule_of(
     # The input of each sample drives the step to the next one.
     earlier = present and Dense(jnp.roll(present.array(), 1, 0))
     given = {"inputs": earlier, "present_inputs": present, "given_inputs": inputs}
-    return Schedule(timeline.clock, timeline.steps, sampling, **given)
+    is_sample = None if timeline.real is None else jnp.arange(len(timeline)) < timeline.real
+    return Schedule(timeline.clock, timeline.steps, sampling, None, is_sample, **given)
 
 
 def part_sizes(model: Model, schedule: Schedule) -> list[int]:

@@ -54,7 +54,7 @@ def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
 
 def _merged(model: Model, blocks: list[Block]) -> Block:
     size = sum(block.size for block in blocks)
-    return merged(blocks, form_for(size, model.channels, model.outputs))
+    return merged(blocks, form_for(size, model.channels, model.outputs, size + model.channels - 2))
 
 
 def joint_block(model: Model, clock: Clock, step: Values) -> Block:
@@ -235,8 +235,7 @@ def recursive_system(model: Model, schedule: Schedule, update: Update, noise: Ma
     sampling = schedule.sampling._replace(p=1, noise=noise, mean=mean_at(model, clock))
     signal = joint._replace(output=joint.output[:n])
     system = _resumed(system_of(model, signal, sampling._replace(readout=readout)), block, schedule)
-    is_sample = schedule.queries and schedule.queries.sampled
-    times = clock.since(0.0), jnp.asarray(schedule.steps), schedule.is_first, is_sample
+    times = clock.since(0.0), jnp.asarray(schedule.steps), schedule.is_first, schedule.is_sample
     return system._replace(
         update=update,
         colored=None if model.colored is None else joint.output[n : n + m],

@@ -109,7 +109,7 @@ def _with_enough_digits(design: Design, start: int, stop: int, size: int) -> _Ch
     def factored_if_needed(design: Design, given: PyTree) -> _Chunk:
         given = given or (drawn_here(design) if design.on_host else None)
         found = run(design, given, Care())
-        may_factor = any(getattr(own, "has_square_root_form", False) for own in design.estimators)
+        may_factor = any(not getattr(own, "continuous", True) for own in design.estimators)
         is_short = found.lost > MOST_LOST and may_factor
         return run(design, given, Care(factored=True)) if is_short else found
 

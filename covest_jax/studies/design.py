@@ -257,7 +257,7 @@ class Design(eqx.Module):
                 "A simulator must return a Trial, (signal, observed) or (signal, observed, inputs)."
             )
         signal, y, *inputs = (as_floats(part, "What the simulator returns") for part in parts)
-        length, is_predict = len(self.timeline), isinstance(verb, verbs.Predict)
+        length, is_predict = len(self.timeline), verb.smoother is not verb
         wanted = verb.entries(length) if is_predict else length, length
         if (*signal.shape[:1], *y.shape[:1]) != wanted:
             raise ValueError(

@@ -4,7 +4,7 @@ The truth and the estimator together are one linear system, driven by white nois
 second moments obey a Lyapunov recursion.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
@@ -26,7 +26,7 @@ from covest_jax.estimators.verbs import Count
 from covest_jax.kalman.extremes import terms_of
 from covest_jax.kalman.forward import Gains
 from covest_jax.kalman.passages import Passage
-from covest_jax.kalman.rounding import Rounding, shrinking_of
+from covest_jax.kalman.rounding import shrinking_of
 from covest_jax.kalman.windows import following_windows
 from covest_jax.kernels.base import diffuse_names, stationarity_checks
 from covest_jax.kernels.block import merged
@@ -133,7 +133,7 @@ def _errors(
     gains: Gains, truths: PyTree, verb: verbs.Verb, received: bool, length: int
 ) -> tuple[Matrix, Matrix]:
     """Find the second moments of the error for each entry of the verb, and their terms."""
-    smoothing = not isinstance(verb, verbs.Filter)
+    smoothing = verb.smooths
 
     def element(step: Passage, mean: Matrix, now: PyTree) -> _ErrorElement:
         return _element(step, _truth_at(now, step.offset, mean, received), gains.size, smoothing)
@@ -213,24 +213,24 @@ def exact_errors(
 ) -> Outcome:
     """Its value is the error. That is a difference of the truth's and the estimate's moments."""
     y, received = jnp.zeros((len(timeline), truth.channels)), estimator.estimates_received
-    prepared, y, checks = prepare(estimator, verb, timeline, y, inputs=inputs)
+    prepared, y, checks = prepare(estimator, verb, Record(y, timeline, True, inputs=inputs), y)
     gains, more = estimator._gains(prepared, y == 0)
     schedule = true_schedule(truth, timeline, verb, inputs)
     truths, truth_checks = _true_system(truth, schedule, received)
     errors, terms = _errors(gains, truths, verb, received, len(y))
-    if isinstance(verb, verbs.Predict):
+    if verb.smoother is not verb:
         errors, terms = take((errors, terms), verb.rows(len(y)))
-    lost = cast(Rounding, gains.rounding).of_errors(shrinking_of(terms, errors.diagonal())).array()
+    lost = gains.rounding.of_errors(shrinking_of(terms, errors.diagonal())).array()
     if target is not None:
         errors = Dense(target_matrix(target, truth.outputs)).sandwich(errors)
     shape = target_shape(target, truth.signal.shape)
     variances = jnp.maximum(errors.diagonal().array(), 0).reshape(-1, *shape)
     more = more + lost_checks(lost, False, MESSAGES._replace(means=_CANCELS))
     faults = Faults.of(checks + truth_checks + more)
-    return Outcome({"value": variances, "status": faults.status}, {}, faults, (), lost)
+    return Outcome({"value": variances, "status": faults.status}, {}, faults, lost)
 
 
-def check_exact(estimator: Estimator, truth: Model, verb: verbs.Verb) -> None:
+def check_exact(estimator: Estimator, truth: Model, verb: verbs.Estimation) -> None:
     if callable(truth.observation):
         raise TypeError(
             "With an observation function the error has no closed form. Use monte_carlo."
@@ -249,7 +249,7 @@ def check_exact(estimator: Estimator, truth: Model, verb: verbs.Verb) -> None:
         raise ValueError(
             f"expected_mse does not cover the unknown start of {names}. Use monte_carlo."
         )
-    if isinstance(verb, verbs.Predict) and verb.held:
+    if verb.smoother is not verb and estimator.continuous:
         raise ValueError(
             "In continuous time, expected_mse covers the sample times only. For predict, use "
             "monte_carlo."

@@ -396,13 +396,12 @@ def draw_trials(
 ) -> Draws:
     """Draw numbered trials, with what the verb estimates: x, or with `received`, U·x."""
     schedule, length = true_schedule(truth, timeline, verb, inputs), len(timeline)
-    sampled = verb.sample_rows if isinstance(verb, verbs.Predict) else slice(None)
     draw, checks = sampler(truth, schedule, drawn_as)
     trials = jax.vmap(draw)(trial_keys(key, numbers))
     targets = trials.signal
     if received:
         shape = (*targets.shape[:2], *(-1 for _ in truth.signal.shape))
         targets = targets * trials.present.reshape(shape)
-    record = Record(trials.observed[:, sampled], timeline, True, inputs=inputs)
+    record = Record(trials.observed[:, verb.sample_rows], timeline, True, inputs=inputs)
     faults = Faults.of(timeline_checks(truth, timeline) + checks)
     return Draws(record, targets[:, verb.rows(length)], faults)

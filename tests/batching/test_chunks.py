@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from covest_jax.batching.chunks import sum_in_chunks
+from covest_jax.fitting.chunks import sum_in_chunks
 from tests.oracle import assert_close
 
 

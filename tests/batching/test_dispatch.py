@@ -1,6 +1,7 @@
 """The paths that many trials take: shared gains, blocks, chunks, and gains of their own."""
 
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -8,7 +9,10 @@ import pytest
 
 import covest_jax as cj
 from covest_jax import kernels as k
-from covest_jax.batching.dispatch import Work, choose_path
+from covest_jax.batching.chunks import choose_layout
+from covest_jax.estimators import calls
+from covest_jax.estimators import paths as routing
+from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Filter, LogLikelihood, Smooth
 from covest_jax.model.record import Record, as_record
 from tests.cases import KERNELS, every_option, uneven_times
@@ -29,9 +33,19 @@ MODEL = model_of(POINT)
 
 
 def paths(estimator, verb, y, t=T):
-    """Ask which paths such a call takes. It compiles nothing that the call itself does not."""
-    found = estimator._run(verb, as_record(estimator.model, y, t)).paths
-    return [f"{path.method} {path.layout}" for path in found]
+    """Trace such a call, and list the paths that it takes on this machine."""
+    found, record, run = [], as_record(estimator.model, y, t), routing._run_by
+
+    def spy(method, *call):
+        trials = call[4].shape[:-2]
+        found.append(f"{method} {choose_layout(*trials, True) if trials else 'single'}")
+        return run(method, *call)
+
+    if isinstance(y, np.ndarray):
+        record = record.replace(same_gaps=calls._have_same_gaps(estimator, record))
+    with mock.patch.object(routing, "_run_by", spy):
+        jax.eval_shape(lambda: run_trials.__wrapped__(estimator, verb, record))
+    return found
 
 
 def dense(model, y, verb):
@@ -53,7 +67,7 @@ def test_leading_axes_are_trials_whatever_their_gaps(verb, trials, layout):
             rows[-1, 7 if "more" in odd_one else 3] = np.nan if "more" in odd_one else 1.0
         found = getattr(cj.Discrete(MODEL), verb)(y, T)
         ran = paths(cj.Discrete(MODEL), Filter() if verb == "filter" else Smooth(), y)
-        assert ran == [f"{'per_trial_gains' if odd_one else shared} {layout}"]
+        assert ran == [f"{'own_gains' if odd_one else shared} {layout}"]
         assert found.mean.shape == found.variance.shape == y.shape
         for i in (0, 4, len(rows) // 2, -1):
             mean, variance = dense(MODEL, rows[i], verb)
@@ -82,7 +96,7 @@ def test_gains_of_their_own_with_channels_and_every_option(signal):
     model, y = every_option(KERNELS[signal])
     trials = np.stack([y, y[::-1]])
     found = cj.Discrete(model).filter(trials, T)
-    assert paths(cj.Discrete(model), Filter(), trials) == ["per_trial_gains in_turn"]
+    assert paths(cj.Discrete(model), Filter(), trials) == ["own_gains in_turn"]
     for i, trial in enumerate(trials):
         mean, variance = dense(model, trial, "filter")
         assert_close(found.mean[i], mean)
@@ -114,7 +128,7 @@ def test_the_blocked_filters_gradient_against_the_dense_one():
     def loss(point, y):
         assert paths(cj.Discrete(MODEL), Filter(), y) == [
             "blocked vmapped",
-            "per_trial_gains vmapped",
+            "own_gains vmapped",
         ]
         return (cj.Discrete(model_of(point)).filter(y, T).mean * weights).sum()
 
@@ -155,18 +169,10 @@ def test_the_likelihood_is_fused_unless_trials_can_share_their_gains():
     estimator, y = cj.Discrete(MODEL), np.random.default_rng(0).normal(size=(3, 14))
     uneven = np.where(np.eye(3, 14), np.nan, y)
     for samples, path in (
-        (y[0], "fused single"),
+        (y[0], "adjoint single"),
         (y, "shared_gains in_turn"),
-        (uneven, "fused in_turn"),
+        (uneven, "adjoint in_turn"),
     ):
         assert paths(estimator, LogLikelihood(), samples) == [path]
         expected = np.apply_along_axis(Dense(MODEL, T).log_likelihood, -1, samples)
         assert_close(estimator.log_likelihood(samples, T), expected)
-
-
-def test_an_accelerator_gets_all_trials_at_once(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    for trials in (2, 10_000):
-        work = Work(trials, 1000, 1, 1, 8, is_kalman=True, can_fuse=False, can_block=True)
-        assert choose_path(work, True) == ("shared_gains", "vmapped")
-        assert choose_path(work, False) == ("per_trial_gains", "vmapped")

@@ -9,6 +9,7 @@ import covest_jax as cj
 from covest_jax import kernels as k
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Smooth
+from covest_jax.model.record import Record
 from tests.cases import B, F
 from tests.oracle import assert_close
 from tests.transformations import finite_differences, outputs
@@ -21,7 +22,9 @@ def test_it_equals_the_solve_with_channels_gaps_and_dropouts():
     y, grid = np.random.default_rng(0).normal(size=(12, 2)), cj.Grid(0.4, 12)
     y[0, 0] = y[4] = y[7, 1] = np.nan
     for solver in (None, diffrax.Tsit5()):
-        system = prepare(cj.Continuous(model, solver=solver), Smooth(), model.timeline(grid), y)[0]
+        system = prepare(
+            cj.Continuous(model, solver=solver), Smooth(), Record(y, model.timeline(grid), True), y
+        )[0]
         assert (system.solution is None) == (solver is not None)
     closed = cj.Continuous(model).smooth(y, grid)
     solved = cj.Continuous(model, solver=diffrax.Tsit5()).smooth(y, grid)

@@ -6,7 +6,7 @@ import pytest
 
 import covest_jax as cj
 from covest_jax import kernels as k
-from covest_jax.estimators import trials
+from covest_jax.estimators import segments, trials
 from covest_jax.linalg import loops
 from tests.cases import matern_at
 from tests.oracle import assert_close
@@ -28,11 +28,11 @@ def test_the_likelihood_in_segments_equals_the_fused_one(t, monkeypatch):
         return matern_at(point).log_likelihood(y, t)
 
     expected, lengths = value_and_gradient(loss), []
-    monkeypatch.setattr(trials, "needs_segments", lambda length, _: not lengths.append(length))
+    monkeypatch.setattr(segments, "pay", lambda *call: not lengths.append(len(call[2].timeline)))
     trials.run_trials._nested.clear_cache()
     found = value_and_gradient(lambda point: loss(point))
     trials.run_trials._nested.clear_cache()
-    assert lengths == [31]
+    assert set(lengths) == {31}
     assert_close(np.append(*found), np.append(*expected))
 
 

@@ -124,7 +124,7 @@ def parallel(estimator, verb, y, t):
 _factored = eqx.filter_jit(lambda *call: alone(*call))
 
 
-@route(lambda estimator, verb: estimator.has_square_root_form)
+@route(lambda estimator, verb: not estimator.continuous)
 def square_root(estimator, verb, y, t):
     with precision.taking_care(Care(factored=True)):
         return _factored(estimator, verb, y, t)

@@ -14,7 +14,7 @@ import covest_jax as cj
 from covest_jax import kernels as k
 from covest_jax.continuous import closed_form
 from covest_jax.core.arrays import float_type
-from covest_jax.estimators import calls, field, precision, trials
+from covest_jax.estimators import calls, field, precision, segments
 from covest_jax.kalman import chandrasekhar, steady_state
 from covest_jax.linalg import building, factor, loops, matrix
 from tests.net.routes import ROUTES, VERBS, VERBS_OF_TIMES, alone
@@ -156,7 +156,7 @@ THRESHOLDS = {
     "products": (matrix, "_LARGEST_FUSED_PRODUCT", 0, LARGE, "smooth"),
     "steady state": (steady_state, "may_pay", lambda *_: False, LARGE, "smooth"),
     "Chandrasekhar": (chandrasekhar, "may_apply", lambda _: False, LARGE, "log_likelihood"),
-    "likelihood's segments": (trials, "needs_segments", lambda *_: True, LARGE, "log_likelihood"),
+    "likelihood's segments": (segments, "pay", lambda *_: True, LARGE, "log_likelihood"),
     "loop's segments": (loops, "_MOST_KEPT", 1, ESTIMATORS["Discrete"], "fixed_lag"),
     "closed form": (closed_form, "MOST_CHANNELS", 0, ESTIMATORS["Continuous"], "smooth"),
     "split field": (field.Field, "_splits", lambda *_: False, ESTIMATORS["Field"], "smooth"),
