@@ -47,7 +47,8 @@ def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     def run(settings: PyTree, y: Array) -> Outcome:
         return run_trials(*settings[:2], settings[2].replace(y=y))._replace(shared={})
 
-    return with_leading_axis_under_vmap(run, (estimator, verb, record.replace(y=None)), record.y)
+    settings = estimator, verb, record.replace(y=None, same_gaps=None)
+    return with_leading_axis_under_vmap(run, settings, record.y)
 
 
 def _may_pad(estimator: Stages, record: Record) -> bool:

@@ -74,10 +74,10 @@ def choose_method(
             is_long = not trials and segments.pay(estimator.model, system, record)
             return Method.SEGMENTS if is_long else Method.ADJOINT
     has_gains = estimator.continuous or (is_step and not system.unknowns)
-    if may_skip and shares and has_gains and isinstance(verb, verbs.Filter):
-        # Each row of a block's matrix costs as much as one trial does.
-        if length >= steps and trials[0] >= steps * channels + states:
-            return Method.BLOCKED
+    # Each row of a block's matrix costs as much as one trial does.
+    pays = shares and length >= steps and trials[0] >= steps * channels + states
+    if may_skip and pays and has_gains and isinstance(verb, verbs.Filter):
+        return Method.BLOCKED
     return Method.SHARED_GAINS if shares else Method.OWN_GAINS
 
 

@@ -3,6 +3,7 @@
 import re
 from unittest import mock
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def paths(estimator, verb, y, t=T):
     if isinstance(y, np.ndarray):
         record = record.replace(same_gaps=calls._have_same_gaps(estimator, record))
     with mock.patch.object(routing, "_run_by", spy):
-        jax.eval_shape(lambda: run_trials.__wrapped__(estimator, verb, record))
+        eqx.filter_eval_shape(lambda *call: run_trials.__wrapped__(*call), estimator, verb, record)
     return found
 
 

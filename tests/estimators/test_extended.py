@@ -93,5 +93,6 @@ def test_what_cannot_work_is_refused(tmp_path):
         cj.Discrete(MODEL)
     with pytest.raises(ValueError, match="use Detector"):
         cj.Extended(dataclasses.replace(MODEL, p=0.5))
-    with pytest.raises(ValueError, match="function cannot be saved"):
-        cj.save(tmp_path / "model.json", cj.Extended(MODEL))
+    cj.save(tmp_path / "model.json", cj.Extended(MODEL))
+    with pytest.raises(ValueError, match="not its code.*`like`"):
+        cj.load(tmp_path / "model.json")

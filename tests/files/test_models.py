@@ -58,11 +58,18 @@ def test_saved_and_version_1_files_load_bit_for_bit(name, tmp_path):
         assert eqx.tree_equal(cj.load(path), SAVED[name])
 
 
-def test_callables_are_refused_and_the_old_file_survives(tmp_path):
-    path = tmp_path / "model.json"
+def test_a_kernel_of_functions_is_loaded_with_like(tmp_path):
+    estimator = cj.Discrete(cj.Model(FACTORS, cj.White(0.7)))
+    cj.save(tmp_path / "model.json", estimator)
+    loaded = cj.load(tmp_path / "model.json", like=cj.Discrete(cj.Model(FACTORS, cj.White(1.0))))
+    assert eqx.tree_equal(loaded, estimator)
+
+
+def test_what_cannot_be_saved_is_refused_and_the_old_file_survives(tmp_path):
+    path, mean = tmp_path / "model.json", jax.tree_util.Partial(lambda z, t: abs(z), np.array(1j))
     path.write_text("old")
-    with pytest.raises(ValueError, match="SemiDegenerate cannot be saved.*callables"):
-        cj.save(path, cj.Discrete(cj.Model(FACTORS, cj.White(1.0))))
+    with pytest.raises(ValueError, match="cannot be saved.*complex"):
+        cj.save(path, cj.Discrete(cj.Model(FACTORS, cj.White(1.0), mean=mean)))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

@@ -18,6 +18,7 @@ from covest_jax.estimators import calls, field, precision, segments
 from covest_jax.kalman import chandrasekhar, steady_state
 from covest_jax.linalg import building, factor, loops, matrix
 from tests.net.routes import ROUTES, VERBS, VERBS_OF_TIMES, alone
+from tests.own_updates import Huber
 
 
 class Cautious(cj.Discrete):
@@ -41,6 +42,7 @@ ESTIMATORS = {
     "subclass": Cautious(model_of(k.Exponential())),
     "Detector": cj.Detector(model_of(k.Exponential(1.0, 4.0), p=0.9, mean=2.0, outliers=WILD)),
     "Extended": cj.Extended(model_of(SMOOTH, observation=lambda x: x + 0.3 * jnp.sin(x))),
+    "Recursive": cj.Recursive(model_of(SMOOTH, mean=1.0), Huber(1.0)),
     "DiscreteHInfinity": cj.DiscreteHInfinity(model_of(SMOOTH), gamma=3.0),
     "Continuous": cj.Continuous(model_of(k.Exponential(1.0, 4.0), p=0.9)),
     "HInfinity": cj.HInfinity(model_of(k.Exponential(1.0, 4.0)), gamma=3.0),
