@@ -76,6 +76,16 @@ def is_vmapped(value: object) -> bool:
     return type(value).__name__ == "BatchTracer"
 
 
+def batched_with(sources: Any, tree: Any) -> Any:
+    """Put the axis of any `vmap` of the sources first in each leaf. XLA removes this again.
+
+    JAX fails if a `custom_jvp` and its rule disagree on where their results have that axis.
+    """
+    flags = (leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(sources))
+    flag = functools.reduce(jax.lax.bitwise_or, flags, False)
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
 def taylor_series(function: Callable[[Array], Array], point: Array, series: list[Array]) -> Any:
     return importlib.import_module("jax.experimental.jet").jet(function, (point,), (series,))
 

@@ -339,9 +339,8 @@ def _result(
     ]
     for name, end in diagnosis.runaway_entries.items():
         notes.append(f"{name} runs off to {end:g}: that limit fits as well as any value.")
-    if diagnosis.unidentified:
-        owner = networks_of(given, best.parameters)
-        names = dict.fromkeys(owner.get(name, name) for name in diagnosis.unidentified)
+    weights = networks_of(given, best.parameters)  # Nobody expects those to be identified.
+    if names := [name for name in diagnosis.unidentified if name not in weights]:
         notes.append(
             f"{', '.join(names)} cannot be identified: other values fit these data as well."
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from covest_jax.core.arrays import epsilon
+from covest_jax.core.unstable import batched_with
 from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.forward import Kept, keeping_step
 from covest_jax.kalman.step import State
@@ -83,7 +84,8 @@ def scan_until_steady(system: System, observed: Bool[Array, "N m"]) -> tuple[Sta
     in_record = jnp.arange(len(padded)) < length
     segments = padded.reshape(-1, _SEGMENT, channels), in_record.reshape(-1, _SEGMENT)
     (last, *_), outputs = jax.lax.scan(segment, carry, segments)
-    return last, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs)
+    outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs)
+    return batched_with((system, observed), (last, outputs))
 
 
 @scan_until_steady.defjvp
@@ -91,6 +93,7 @@ def _(primals: PyTree, tangents: PyTree) -> PyTree:
     # Derivatives may still be moving when the covariance is steady, so they take every step.
     def every_step(system: System) -> tuple[State, Kept]:
         masks = columns(primals[1].astype(float), system.form)
-        return scan(lambda *now: _covariance_step(system, *now), system.initial_state, masks)
+        found = scan(lambda *now: _covariance_step(system, *now), system.initial_state, masks)
+        return batched_with(primals, found)
 
     return jax.jvp(every_step, primals[:1], tangents[:1])

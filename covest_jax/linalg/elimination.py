@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Values, epsilon, float_type
-from covest_jax.core.unstable import SymbolicZero
+from covest_jax.core.unstable import SymbolicZero, batched_with
 from covest_jax.linalg.building import form_of, on_diagonal, side_by_side, stacked
 from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, is_constant
 
@@ -126,7 +126,8 @@ def eliminate(rows: Matrix, weights: Matrix, known: int, general: int) -> Elimin
     `weights` is diagonal in value, but for its last `general` rows and columns. The first `known`
     variables are to be conditioned on, so their columns of L have derivatives too.
     """
-    return _pivots(rows, weights, known, general)
+    found = _pivots(rows, weights, known, general)
+    return batched_with((rows, weights), found) if isinstance(rows, Unrolled) else found
 
 
 def _change(tangent: Matrix) -> Matrix | None:

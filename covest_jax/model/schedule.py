@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
 from covest_jax.core.errors import Check, Status
-from covest_jax.core.parameters import call_with_some, covariance_check
+from covest_jax.core.parameters import arity, call_with_some, covariance_check
 from covest_jax.core.times import Clock, Timeline
 from covest_jax.kalman.step import State
 from covest_jax.kalman.system import Unknowns
@@ -116,7 +116,12 @@ def white_level(model: Model, clock: Clock, inputs: Matrix | None) -> Matrix:
         return channel_variance(model, level)
 
     def at(time: Values, row: Values | None) -> Array:
-        found = jnp.asarray(call_with_some(level, time, model.as_given(row)), float_type())
+        try:
+            found = jnp.asarray(call_with_some(level, time, model.as_given(row)), float_type())
+        except (TypeError, AttributeError) as error:
+            if row is None and arity(level) > 1:
+                error.add_note("White's function reads u, so the call needs `inputs`.")
+            raise
         if found.shape not in ((), (m,), (m, m)):
             raise ValueError(
                 f"White's function must give one number, or shape ({m},) or ({m}, {m}), since a "

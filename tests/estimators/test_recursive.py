@@ -46,9 +46,8 @@ def test_the_other_smoothers_equal_smoothing_a_shorter_record(name):
     estimator = cj.Recursive(MODEL, UPDATES[name])
     mean, covariance = by_hand(estimator.update, A, Q, H, R, *START, Y[:11])[1]
     for found, entry in (estimator.fixed_lag(Y, lag=3), 7), (estimator.fixed_point(Y, index=7), 3):
-        assert_moments(
-            jax.tree.map(lambda a: a[entry] if a.ndim else a, found), mean[7], covariance[7]
-        )  # noqa: B023
+        assert_close(found.mean[entry], mean[7])
+        assert_close(found.covariance[entry], covariance[7])
     mean, covariance = by_hand(estimator.update, A, Q, H, R, *START, Y)[1]
     ahead = A @ covariance[-1] @ A.T + Q
     found = estimator.predict(Y, at=[15.0, 4.0], noise=True)
@@ -189,7 +188,8 @@ def test_fit_trains_a_network_on_series_of_many_lengths_and_prints_one_line_for_
 
     assert result.loss == pytest.approx(error(result.estimator))
     assert result.loss < 1.05 * error(cj.Discrete(SCALAR))
-    assert sum("update" in line for line in str(result).splitlines()) <= 2
+    lines = [line for line in str(result).splitlines() if line.startswith("update.cell")]
+    assert lines == ["update.cell: GRUCell with 76 learnt weights"]
 
 
 def returning(change):

@@ -2,13 +2,15 @@ import inspect
 
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import covest_jax as cj
+from covest_jax import kernels as k
 from tests.cases import VERBS, Y, matern_at, uneven_times
 from tests.oracle import assert_close
-from tests.transformations import assert_transformations
+from tests.transformations import assert_transformations, finite_differences
 
 
 @pytest.mark.parametrize("verb", VERBS)
@@ -72,3 +74,33 @@ def test_new_data_and_values_compile_nothing(caplog):
     with jax.log_compiles():
         work(2)
     assert "Compiling" not in caplog.text
+
+
+LARGE = k.Matern52(1.0, 3.0) + k.SHO(1.0, 3.0, 4.0)
+#: Each reaches a function that has a derivative of its own: by its signal, verb and shape of y.
+OWN_DERIVATIVES = {
+    "steady state": (LARGE, "smooth", (600,)),
+    "likelihood": (LARGE, "log_likelihood", (30,)),
+    "blocks": (k.Matern32(), "filter", (40, 30)),
+    "factor": (k.LocalTrend(0.1, 0.1), "smooth", (30,)),
+}
+
+
+@pytest.mark.parametrize("name", OWN_DERIVATIVES)
+@pytest.mark.parametrize("mapped", ["noise", "gaps"])
+@pytest.mark.slow
+def test_the_gradient_of_a_vmap_is_the_sum_of_the_gradients(name, mapped):
+    signal, verb, shape = OWN_DERIVATIVES[name]
+    y = np.random.default_rng(0).normal(size=shape)
+
+    def loss(scale, number):
+        noise = cj.White(scale * (1 + number * (mapped == "noise")))
+        own = y if mapped == "noise" else jnp.where(np.arange(shape[-1]) == 5 + number, np.nan, y)
+        found = getattr(cj.Discrete(cj.Model(signal, noise)), verb)(own)
+        return jnp.sin(jax.tree.leaves(found)[0]).sum()
+
+    def total(scale):
+        return jax.vmap(lambda number: loss(scale, number))(np.arange(2.0)).sum()
+
+    expected = finite_differences(lambda s: loss(s[0], 0.0) + loss(s[0], 1.0), np.array([0.3]))
+    assert_close(jax.grad(total)(0.3), expected[0], 1e-5)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import diffrax
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
