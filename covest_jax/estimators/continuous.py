@@ -84,7 +84,7 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     each = map_matrices(
         lambda own: Dense(jnp.broadcast_to(own.array(), (len(after), *own.shape))), each
     )
-    return Rounding(first, each.over_times(), len(after), terms, Dense(after))
+    return Rounding(first, each.over_times(), len(after), terms, None, Dense(after))
 
 
 class ContinuousTime(LinearEstimator):

@@ -41,7 +41,7 @@ def terms_of(rows: Matrix, variances: Matrix) -> Matrix:
 
 def with_jump(swing: Matrix, jump: Matrix) -> Matrix:
     """A factor lets a variance shrink by any amount. The mean's jump may then dwarf the mean."""
-    return swing.map(abs) + jump.map(abs).scaled(2.0)
+    return swing.map(lambda own, by: larger(abs(own), 2 * abs(by)), jump)
 
 
 def reciprocal_of(variances: Matrix) -> Matrix:
@@ -118,8 +118,7 @@ class Extremes(NamedTuple):
         """Describe one step, whose estimate is centre + swing with those variances and terms."""
         given = jax.lax.stop_gradient((seen, terms, variances, centre, swing))
         seen, terms, variances, centre, swing = given
-        sampled = seen.terms.map(lambda own, d: jnp.where(d != 0, own, 0), seen.precision)
-        channels = sampled * reciprocal_of(seen.weight), seen.precision * seen.weight
+        channels = seen.terms * reciprocal_of(seen.weight), seen.precision * seen.weight
         sureness = reciprocal_of(variances)
         # A variance that has cancelled to nothing has lost all its digits.
         shrinking = terms.map(lambda own, v: jnp.where(own > 0, own / larger(0, v), 0), variances)
@@ -151,8 +150,8 @@ def watched(
     correction: Correction,
     sample: Matrix,
     so_far: Extremes,
-) -> tuple[Matrix, Extremes]:
-    """Return the terms of each output's variance in one step, and the extremes with that step."""
+) -> tuple[tuple[Matrix, Matrix], Extremes]:
+    """Return the `terms` and the `precision` of a `Rounding`, and the extremes with this step."""
     given = jax.lax.stop_gradient((prior[:2], posterior[:2], correction._replace(details=None)))
     before, after, correction = type(prior)(*given[0]), type(prior)(*given[1]), given[2]
     (innovation, H, noise, _), C = correction.linear, jax.lax.stop_gradient(system.output)
@@ -176,8 +175,10 @@ def watched(
     offset = sample - innovation - H @ earlier if system.context else system.offset[:, :1]
     # The state of a kernel that is known by its covariance alone changes its unit as H does.
     weight = noise.map(jnp.ones_like) if system.traits.appended else rowwise(H, H.T)
+    sampled = sampled.map(lambda own, d: jnp.where(d != 0, own, 0), correction.precision)
     seen = Seen(weight, sampled, precision, share, offset, H @ mean, residual)
-    return terms, so_far.then(Extremes.of(seen, terms, after.variances_of(C), system.mean, swing))
+    now = Extremes.of(seen, terms, after.variances_of(C), system.mean, swing)
+    return (terms, precision), so_far.then(now)
 
 
 def spoilt_if_negative(prior: Belief, posterior: Belief, correction: Correction) -> Belief:

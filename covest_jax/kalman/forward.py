@@ -87,8 +87,7 @@ class Kept(NamedTuple):
     error_cross: Matrix
     covariance: Matrix
     weights: Matrix | None
-    terms: Matrix
-    variances: Matrix
+    sizes: tuple[Matrix, Matrix, Matrix]  # These are the last fields of a `Rounding`.
     mean: Matrix
     residual: Matrix
     output: Any
@@ -108,9 +107,9 @@ def keeping_step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[S
         residual = residual if is_linear else pull
     read = posterior.cross(system.output), posterior.covariance_of(system.output)
     weights = posterior.covariance.weights if isinstance(posterior, Factored) else None
-    sizes = found.terms, posterior.covariance.diagonal().map(abs)
+    sizes = *found.sizes, posterior.covariance.diagonal().map(abs)
     mean, output = system.output @ posterior.mean + system.mean, None if is_linear else found
-    return state, Kept(passage, *read, weights, *sizes, mean, residual, output)
+    return state, Kept(passage, *read, weights, sizes, mean, residual, output)
 
 
 def filtered_of(system: System, last: State, kept: Kept, length: int) -> Filtered:
@@ -123,7 +122,7 @@ def filtered_of(system: System, last: State, kept: Kept, length: int) -> Filtere
     )
     read = kept.error_cross, kept.covariance, system.output, system.mean
     resumed = system.resumed and system.initial_state.mean
-    rounding = Rounding(system, last.extremes, length, kept.terms, kept.variances)
+    rounding = Rounding(system, last.extremes, length, *kept.sizes)
     gains = Gains(passages, *read, last, kept.weights, resumed, rounding=rounding)
     checks = [breakdown_check(last.covariance.diagonal().sum()), sample_check(last.mean.sum())]
     gains = gains._replace(unknowns=system.unknowns)
@@ -160,24 +159,21 @@ def run_filter(
 def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
     """Run a linear filter whose gains are known, and give the guard the sizes of its means."""
 
-    def sizes_at(passage: Passage, output: Matrix, variances: Matrix, *parts: Matrix) -> Sizes:
-        (sample, residual, swing), sureness = parts, reciprocal_of(variances)
-        if not isinstance(passage, KalmanPassage):  # In continuous time there is no innovation.
-            return Sizes.of((none := sample.scaled(0.0), none, swing), none, sureness)
-        swing = with_jump(swing, output @ (passage.gain @ residual)) if gains.weights else swing
-        return Sizes.of((sample - passage.offset, residual, swing), passage.precision, sureness)
-
     def advance(carry: tuple[Matrix, Sizes | None], inputs: PyTree) -> PyTree:
-        (before, sizes), (passage, output, centre, variances, sample) = carry, inputs
+        (before, sizes), (passage, output, centre, variances, precision, sample) = carry, inputs
         mean, residual = passage.advance(before, sample)
-        swing = output @ mean
-        sizes = sizes and sizes.then(sizes_at(passage, output, variances, sample, residual, swing))
-        return (mean, sizes), (swing + centre, residual)
+        level = swing = output @ mean
+        if gains.weights:
+            level = with_jump(swing, output @ (passage.gain @ residual))
+        # In continuous time there is no innovation, and so no precision.
+        own = (sample - passage.offset, residual) if precision else (sample, sample)
+        now = Sizes.of((*own, level), precision or sample.scaled(0), reciprocal_of(variances))
+        return (mean, sizes and sizes.then(now)), (swing + centre, residual)
 
     form, rounding = gains.form, gains.rounding
     start = form(gains.resumed_mean or form.zeros(gains.size, 1))
     sizes = rounding and Extremes.none(form, y.shape[1], gains.output.shape[0]).sizes
-    read = gains.output, gains.mean, gains.covariance.diagonal()
+    read = gains.output, gains.mean, gains.covariance.diagonal(), rounding and rounding.precision
     inputs = gains.passages, *read, columns(zero_filled(y), form)
     if gains.parallel:
         entering = form(entering_means(gains.passages, inputs[-1], start, len(y)))

@@ -64,9 +64,10 @@ class Rounding(NamedTuple):
     system: System
     extremes: Extremes
     length: Values
-    #: For the smoothers, these give each time's terms of each output's predicted variance, and
-    #: the diagonal of D after the update.
+    #: For later passes, these give each time's terms of each output's predicted variance, the 1/w
+    #: by which each channel is judged, and the diagonal of D after the update.
     terms: Matrix | None = None
+    precision: Matrix | None = None
     variances: Matrix | None = None
     #: A parallel scan loses digits in its own way, and measures this relative error in D.
     measured: Values = 0.0

@@ -94,7 +94,7 @@ class Output(NamedTuple):
     correction: Correction
     log_density: Values
     report: PyTree
-    terms: Matrix  # `rounding.Rounding` describes these.
+    sizes: tuple[Matrix, Matrix]  # These are for the guard.
 
 
 def step(state: State, inputs: tuple["System", Matrix, Matrix]) -> tuple[State, Output]:
@@ -113,7 +113,7 @@ def step(state: State, inputs: tuple["System", Matrix, Matrix]) -> tuple[State, 
 
     after, correction = posterior._belief(), next(own for key, own in log if key is density)
     after = spoilt_if_negative(before, after, correction) if system.traits.appended else after
-    terms, extremes = watched(system, before, after, correction, values, state.extremes)
+    sizes, extremes = watched(system, before, after, correction, values, state.extremes)
     is_first = None if state.is_first is None else jnp.asarray(False)
-    output = Output(before, after, back, correction, density, update.report(memory), terms)
+    output = Output(before, after, back, correction, density, update.report(memory), sizes)
     return State(after.mean, after.covariance, is_first, memory, extremes), output

@@ -4,8 +4,11 @@ A plain call must be right. Under `jit` it must be right too, or refuse by name.
 """
 
 import contextlib
+import dataclasses
+import operator
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +26,8 @@ from tests.net.faults import (
     on_regressor,
 )
 from tests.net.precise import Precise
-from tests.oracle import assert_within_deviations
+from tests.oracle import assert_close, assert_within_deviations
+from tests.transformations import finite_differences
 
 REFUSAL = "loses its digits|too weakly|so far from 0|too small or too large|overflow"
 QUICK = {"long gap"}
@@ -56,6 +60,103 @@ def test_it_is_right_or_under_jit_refused(name, verb):
     assert_right(verb, method(y, t), expected)
     with unless_refused():
         assert_right(verb, jax.block_until_ready(jax.jit(lambda y: method(y, t))(y)), expected)
+
+
+ANSWERED = [
+    "gap",
+    "missing",
+    "vague speed",
+    "calendar years",
+    "Julian days",
+    "Unix seconds",
+    "pascals",
+]
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("verb", ["filter", "smooth", "log_likelihood"])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name == "gap" else [pytest.mark.slow]) for name in ANSWERED],
+)
+def test_under_jit_it_is_right_to_a_thousandth_with_its_gradient(name, verb):
+    model, y, t = CASES[name]
+    y, weights = y + NOISE[-len(y) :].reshape(y.shape), np.cos(np.arange(len(y) - 10))
+
+    def with_noises(point):
+        signal = model.signal
+        if isinstance(signal, k.Sum):
+            signal = eqx.tree_at(lambda own: own.parts[0].intensity, signal, point[0] / 100)
+        else:
+            name = "Q" if isinstance(signal, k.LinearSystem) else "slope_intensity"
+            signal = eqx.tree_at(
+                operator.attrgetter(name), signal, point[0] * getattr(signal, name)
+            )
+        return dataclasses.replace(model, signal=signal, noise=cj.White(point[1]))
+
+    def summary(found):
+        """The first estimates may be undetermined."""
+        if verb == "log_likelihood":
+            return found[None]
+        mean, variance = (own.reshape(len(y), -1)[10:, 0] for own in found)
+        return jnp.stack([weights @ mean, variance.sum()])
+
+    def computed(point, y):
+        found = getattr(cj.Discrete(with_noises(point)), verb)(y, t)
+        return summary(found if verb == "log_likelihood" else (found.mean, found.variance)), found
+
+    def precise(point):
+        return getattr(Precise(with_noises(point), y, t), verb)()
+
+    gradient, found = jax.jit(jax.jacrev(computed, has_aux=True))(np.ones(2), y)
+    if verb == "log_likelihood":
+        assert found == pytest.approx(precise(np.ones(2)), rel=1e-5)
+    else:
+        assert_within_deviations(found, *precise(np.ones(2)), 1e-3)
+    with jax.enable_x64(True):
+        slopes = finite_differences(
+            lambda own: summary(jax.tree.map(jnp.asarray, precise(own))), np.ones(2), 1e-4
+        )
+    for own, expected in zip(gradient, slopes, strict=True):
+        assert_close(own, expected, 1e-3)
+
+
+NOISE_FREE = {
+    "constant": (k.Constant(1.0), 0.7 + 0 * DAYS[:30], DAYS[:30]),
+    "line": (
+        k.LinearSystem([[1, 1], [0, 1.0]], 0.0, [1, 0.0], initial_variance=9.0),
+        1 + 0.3 * DAYS[:30],
+        DAYS[:30],
+    ),
+    "repeats": (k.Matern32(1.0, 3.0), np.sin(DAYS[:30] // 6), DAYS[:30] // 6),
+}
+
+
+@pytest.mark.parametrize("name", NOISE_FREE)
+@pytest.mark.slow
+def test_samples_without_noise_may_repeat_what_is_known(name):
+    signal, y, t = NOISE_FREE[name]
+    estimator = cj.Discrete(cj.Model(signal, cj.White(0.0)))
+    for method in estimator.filter, estimator.smooth:
+        for found in method(y, t), jax.jit(lambda y, method=method: method(y, t))(y):
+            np.testing.assert_allclose(found.mean, y, atol=2e-5)
+            assert ((found.variance >= 0) & (found.variance < 1e-7)).all()
+
+
+@pytest.mark.parametrize("verb", ["filter", "smooth"])
+@pytest.mark.slow
+def test_the_gradient_holds_with_no_noise_and_a_singular_q(verb):
+    y = np.where(DAYS[:40] % 9 == 4, np.nan, np.cumsum(NOISE[:40]))
+
+    def loss(point):
+        Q = point[0] * np.outer([0.5, 1], [0.5, 1])
+        signal = k.LinearSystem([[1, 1], [0, 0.8]], Q, [1, 0.0], initial_variance=1.0)
+        found = getattr(cj.Discrete(cj.Model(signal, cj.White(point[1]))), verb)(y)
+        return found.mean.sum() + found.variance.sum()
+
+    with jax.enable_x64(True):
+        expected = finite_differences(loss, np.array([1.0, 0.0]))
+    assert_close(jax.jit(jax.grad(loss))(np.array([1.0, 0.0])), expected, 1e-3)
 
 
 @pytest.mark.float32
@@ -219,6 +320,6 @@ def test_samples_may_come_in_bfloat16():
 @pytest.mark.float32
 @pytest.mark.slow
 def test_a_refusal_names_a_regressor_and_the_transformations():
-    model, y, t = on_regressor(1960 + DAYS / 4, DAYS)
-    with pytest.raises(Exception, match="A regressor.*jit, vmap and grad"):
+    model, y, t = CASES["cubic"]
+    with pytest.raises(Exception, match="regressor.*jit, vmap and grad"):
         jax.block_until_ready(jax.vmap(lambda y: cj.Discrete(model).smooth(y, t))(y[None]))
