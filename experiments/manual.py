@@ -14,8 +14,6 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from covest_jax.core.io import atomically
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
@@ -66,8 +64,9 @@ def refresh(page: Path) -> None:
         printed = next(outputs)
         return f"```python\n{found[1]}```\n" + f"\n```text\n{printed}```\n" * bool(printed)
 
-    with atomically(page) as temporary:
-        temporary.write_text(EXAMPLE.sub(with_output, text), "utf-8")
+    temporary = page.with_suffix(".new")
+    temporary.write_text(EXAMPLE.sub(with_output, text), "utf-8")
+    temporary.replace(page)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.linalg
 import scipy.signal
 import soundfile
 
 import covest_jax as cj
 from covest_jax import kernels, plots
-from covest_jax.kernels.autoregressive import aic_by_order, sample_autocovariances
 from experiments.common import Average, print_table, save
 
 TRIALS, ORDERS, DEVIATIONS = 200, range(1, 27), (0.1, 0.3)
@@ -44,6 +44,18 @@ class Errors(NamedTuple):
     #: It is averaged over lags 1 to 20.
     smoother: Average
     example: np.ndarray
+
+
+def sample_autocovariances(x: np.ndarray, order: int) -> np.ndarray:
+    centred = x - x.mean()
+    return np.correlate(centred, centred, "full")[len(x) - 1 : len(x) + order] / len(x)
+
+
+def aic_by_order(r: np.ndarray, count: int) -> np.ndarray:
+    """Give N ln σ² + 2(n + 1) for each order from 1, where σ² solves the Yule-Walker equations."""
+    orders = np.arange(1, len(r))
+    explained = [scipy.linalg.solve_toeplitz(r[:n], r[1 : n + 1]) @ r[1 : n + 1] for n in orders]
+    return count * np.log(r[0] - explained) + 2 * (orders + 1)
 
 
 def errors(vowel: np.ndarray, order: int, deviation: float, trials: int) -> Errors:

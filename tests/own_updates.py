@@ -1,13 +1,12 @@
-"""Updates as users write them, from public names alone, and the same filters in plain NumPy."""
+"""The filters of the manual's updates, in plain NumPy."""
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
 import covest_jax as cj
-from covest_jax import kernels
+from experiments.own_updates import Gate, Huber, NetworkGain
 
 
 class Usual(cj.Update):
@@ -15,52 +14,11 @@ class Usual(cj.Update):
         return *prior.condition(sample.linearize(prior)), memory
 
 
-class Gate(cj.Update):
-    limit: jax.Array = kernels.parameter("positive", default=3.0)
-
-    def init(self, prior):
-        return 0
-
-    def __call__(self, prior, sample, skipped):
-        linear = sample.linearize(prior)
-        spread = jnp.diag(linear.matrix @ prior.covariance @ linear.matrix.T + linear.noise)
-        near = linear.innovation**2 < self.limit**2 * spread
-        posterior, _ = prior.condition(linear._replace(observed=linear.observed & near))
-        return posterior, prior.condition(linear)[1], skipped + (~near).sum()
-
-    def report(self, skipped):
-        return {"skipped": skipped}
-
-
-class Huber(cj.Update):
-    width: jax.Array = kernels.parameter("positive", default=2.0)
-
-    def __call__(self, prior, sample, memory):
-        linear = sample.linearize(prior)
-        size = jnp.sqrt(jnp.sum(linear.innovation**2 / jnp.diag(linear.noise)) + 1e-12)
-        wider = linear._replace(noise=linear.noise * jnp.maximum(1, size / self.width))
-        return prior.condition(wider)[0], prior.condition(linear)[1], memory
-
-
-class Network(cj.Update):
-    cell: eqx.nn.GRUCell
-    head: eqx.nn.Linear
-
-    def init(self, prior):
-        return jnp.zeros(self.cell.hidden_size)
-
-    def __call__(self, prior, sample, hidden):
-        linear = sample.linearize(prior)
-        hidden = self.cell(linear.innovation, hidden)
-        gain = self.head(hidden).reshape(linear.matrix.T.shape)
-        return *prior.condition(linear, gain=gain), hidden
-
-
 def network(states, channels, seed=0, hidden=4):
     keys = jax.random.split(jax.random.key(seed))
     head = eqx.nn.Linear(hidden, states * channels, key=keys[1])
     head = eqx.tree_at(lambda own: (own.weight, own.bias), head, (head.weight / 5, head.bias / 5))
-    return Network(eqx.nn.GRUCell(channels, hidden, key=keys[0]), head)
+    return NetworkGain(eqx.nn.GRUCell(channels, hidden, key=keys[0]), head)
 
 
 def by_hand(update, A, Q, H, R, mean, P, y):
@@ -78,7 +36,7 @@ def by_hand(update, A, Q, H, R, mean, P, y):
             noise = R * max(1, np.sqrt(np.sum(e**2 / np.diag(R))) / update.width)
         K = np.zeros(H.T.shape)
         K[:, used] = P @ H[used].T @ np.linalg.inv((H @ P @ H.T + noise)[np.ix_(used, used)])
-        if isinstance(update, Network):
+        if isinstance(update, NetworkGain):
             hidden = update.cell(e, hidden)
             K = np.asarray(update.head(hidden)).reshape(K.shape) * seen
         kept = np.eye(len(P)) - K @ H

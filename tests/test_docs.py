@@ -265,3 +265,9 @@ def test_help_shows_a_methods_arguments_briefly():
     text = pydoc.render_doc(estimator.fixed_lag, renderer=pydoc.plaintext)
     assert re.search(r"fixed_lag\(\s*y: Samples,\s+t: Times = None,\s+\*,\s+lag: Count,", text)
     assert "numpy._typing" not in str(inspect.signature(cj.fit))
+
+
+def test_no_page_or_experiment_imports_an_internal_module():
+    for path in [*manual.PAGES, *manual.ROOT.glob("experiments/**/*.py")]:
+        modules = re.findall(r"(?:from|import) covest_jax\.([\w.]+)", path.read_text("utf-8"))
+        assert set(modules) <= {"kernels", "plots", "terms"}, path

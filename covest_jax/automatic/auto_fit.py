@@ -18,10 +18,10 @@ from covest_jax.core.progress import bar_options
 from covest_jax.estimators.discrete import Discrete
 from covest_jax.fitting import structure
 from covest_jax.fitting.batch import Batch, Minimum, layout_for_problems, minimize_each, same_shaped
+from covest_jax.fitting.coordinates import Coordinates
 from covest_jax.fitting.data import Data, Series
 from covest_jax.fitting.inference import Diagnosis, Uncertainty
 from covest_jax.fitting.losses import POSTERIOR
-from covest_jax.fitting.parameters import Coordinates
 from covest_jax.fitting.result import FitResult, warn_of_failures
 from covest_jax.model.model import Model
 from covest_jax.model.noise import White

@@ -2,7 +2,7 @@
 
 Each parameter is log-normal. Its median starts from a size that suits the series, such as its
 roughness for the noise. A table then shifts that median by a few features of the series.
-`python -m experiments.auto_priors` learns the table from the odd-numbered M3 series.
+`python -m tools.auto_priors` learns the table from the odd-numbered M3 series.
 """
 
 from collections.abc import Sequence

@@ -33,8 +33,6 @@ Role = Literal[
     "scale",
     "period",
     "basis",
-    "autoregression",
-    "stable",
     "coefficient",
     "optional",
     "setting",
@@ -53,20 +51,29 @@ _RANGES: dict[Range, tuple[str, Callable[[Values], Flags]]] = {
 }
 
 
+class Chart(NamedTuple):
+    """Free coordinates for an array whose entries are bound together, as by stability."""
+
+    value: Callable[[Values, Values], Values]  # It takes the coordinates and the unit.
+    free: Callable[[Values, Values], Values]  # It takes the value and the unit.
+    unit: Callable[[Values], Values] = np.ones_like  # It takes the starting value.
+    fewest: int = 1  # A shorter array needs no more than its range.
+
+
 class Spec(NamedTuple):
     """What is known of a parameter apart from its value.
 
     `role` tells `fit` how the parameter bears on the data: the covariance is linear
     in a "variance" or a "factor" and quadratic in an "amplitude"; a "scale" or a
     "period" is a time; a "basis" shapes the unknowns of a diffuse start, and is learnt only
-    when it is named; an "autoregression" must stay stationary, and a "stable" polynomial must
-    keep its roots in the left half-plane; a "coefficient" may be of any size or sign; an
-    "optional" one is learnt only when it is named; a "setting" is never learnt.
+    when it is named; a "coefficient" may be of any size or sign; an "optional" one is learnt
+    only when it is named; a "setting" is never learnt.
     """
 
     range: Range = "real"
     role: Role = "plain"
     scalar: bool = False
+    chart: Chart | None = None
 
 
 def parameter(
@@ -84,6 +91,10 @@ def parameter(
         A field for the body of a kernel's class.
     """
     return eqx.field(metadata={"spec": Spec(range, role, scalar)}, **options)
+
+
+def charted_field(range: Range, chart: Chart, **options: Any) -> Any:
+    return eqx.field(metadata={"spec": Spec(range, chart=chart)}, **options)
 
 
 def variance_field(**options: Any) -> Any:

@@ -6,8 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Indices
 from covest_jax.estimators.base import Estimator
+from covest_jax.fitting.coordinates import Coordinates, Point
 from covest_jax.fitting.losses import Evaluation, Objective
-from covest_jax.fitting.parameters import Coordinates, Point
 
 
 def _kept(full: Coordinates) -> Bool[np.ndarray, " k"]:

@@ -23,6 +23,7 @@ from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.field import joint_if_needed
 from covest_jax.estimators.series import bound_to_samples
 from covest_jax.fitting import losses, structure
+from covest_jax.fitting.coordinates import Coordinates, Point
 from covest_jax.fitting.covariances import is_singular
 from covest_jax.fitting.data import Data, Series, as_series, each_trial
 from covest_jax.fitting.inference import Uncertainty
@@ -31,9 +32,7 @@ from covest_jax.fitting.minibatches import Minibatches
 from covest_jax.fitting.optimize import Descent
 from covest_jax.fitting.parameters import (
     Choice,
-    Coordinates,
     Names,
-    Point,
     choose,
     networks_of,
     resolved_priors,

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
+from covest_jax.fitting.coordinates import Coordinates, Point, Slot
 from covest_jax.fitting.losses import Evaluation, Objective
-from covest_jax.fitting.parameters import Coordinates, Point, Slot
 
 # Each coordinate costs one gradient, which is too dear for a network's weights.
 MOST_COORDINATES = 100
@@ -172,7 +172,7 @@ class Uncertainty:
         found = {}
         for slot in self.coordinates.slots:
             name, error = slot.name, self.standard_errors[slot.name]
-            if slot.kind in ("covariance", "reflections", "routh"):
+            if slot.kind in ("covariance", "charted"):
                 found[name] = centre[name] - z * error, centre[name] + z * error
             else:  # Adding 0 * error makes the ends NaN where the error is.
                 found[name] = low[name] + 0 * error, high[name] + 0 * error

@@ -21,8 +21,8 @@ from covest_jax.core.times import Timeline, Times
 from covest_jax.estimators import verbs
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.precision import taking_care
+from covest_jax.fitting.coordinates import Coordinates, Point
 from covest_jax.fitting.data import Batch, PerTrial, Series
-from covest_jax.fitting.parameters import Coordinates, Point
 from covest_jax.kalman.system import Care
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import Indices
 from covest_jax.estimators.base import Estimator
+from covest_jax.fitting.coordinates import Point
 from covest_jax.fitting.losses import Custom, Evaluation, Loss, Objective
-from covest_jax.fitting.parameters import Point
 
 _POOLED = 8
 

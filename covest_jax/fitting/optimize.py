@@ -16,9 +16,9 @@ import threadpoolctl
 from jaxtyping import PyTree
 
 from covest_jax.core.arrays import Flags
+from covest_jax.fitting.coordinates import Point
 from covest_jax.fitting.inference import Diagnosis, diagnose
 from covest_jax.fitting.losses import Evaluation, Likelihood, Objective
-from covest_jax.fitting.parameters import Point
 
 Optimizer: TypeAlias = optax.GradientTransformation
 Report = Callable[[Evaluation], None]

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from covest_jax.fitting.coordinates import Point, Slot, log_range
 from covest_jax.fitting.inference import FLAT, SAME, Diagnosis
 from covest_jax.fitting.losses import Evaluation, Objective
-from covest_jax.fitting.parameters import Point, Slot, log_range
 
 # In the logarithm of a variance, any dip of the loss is wider than this.
 _STRIDE = 1.0

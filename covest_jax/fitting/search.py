@@ -14,12 +14,12 @@ from covest_jax.core.periodogram import cycles
 from covest_jax.core.seasons import find_seasons, in_steps
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.transform import logged
+from covest_jax.fitting.coordinates import Point
 from covest_jax.fitting.diagonal import Diagonal
 from covest_jax.fitting.inference import MOST_COORDINATES, Diagnosis
 from covest_jax.fitting.losses import Evaluation, Objective
 from covest_jax.fitting.minibatches import steadied
 from covest_jax.fitting.optimize import Descent, Optimizer, Report, descend
-from covest_jax.fitting.parameters import Point
 from covest_jax.fitting.plateaus import off_plateau
 from covest_jax.fitting.starts import Sizes, from_data, with_drawn_roots
 from covest_jax.fitting.verdict import judged

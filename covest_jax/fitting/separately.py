@@ -7,10 +7,10 @@ import numpy as np
 
 from covest_jax.core.jit import compiled
 from covest_jax.fitting.batch import Batch, Minimum, layout_for_problems, minimize_each, same_shaped
+from covest_jax.fitting.coordinates import Coordinates, Point
 from covest_jax.fitting.inference import MOST_COORDINATES, Diagnosis, is_clear_minimum
 from covest_jax.fitting.losses import Evaluation, Objective
 from covest_jax.fitting.optimize import NEGLIGIBLE, Descent
-from covest_jax.fitting.parameters import Coordinates, Point
 
 # A trial that needs more steps than this is left to the full search.
 _MOST_STEPS = 150

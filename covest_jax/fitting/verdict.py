@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from covest_jax.fitting.coordinates import Point
 from covest_jax.fitting.inference import Diagnosis
 from covest_jax.fitting.losses import Custom, Objective
 from covest_jax.fitting.minibatches import steadied
 from covest_jax.fitting.optimize import Descent, quasi_newton
-from covest_jax.fitting.parameters import Point
 from covest_jax.fitting.plateaus import off_plateau
 
 _STEPS = 10

@@ -2,15 +2,23 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from covest_jax.core.arrays import Scalar, Values, is_traced
 from covest_jax.core.errors import Check, Status, raise_known
-from covest_jax.core.parameters import parameter, variance_field
+from covest_jax.core.parameters import Chart, charted_field, parameter, variance_field
 from covest_jax.core.times import Clock
+from covest_jax.kernels import levinson
 from covest_jax.kernels.autoregressive import OnLattice
 from covest_jax.kernels.block import Block
 from covest_jax.kernels.levinson import to_reflections
 from covest_jax.linalg import Unrolled
+
+# Reflection coefficients between -1 and 1 give every stationary autoregression.
+_STATIONARY = Chart(
+    lambda free, _: levinson.from_reflections(1.0, jnp.tanh(jnp.clip(free, -15, 15))).coefficients,
+    lambda value, _: np.arctanh(levinson.to_reflections(value)),
+)
 
 
 class ARMA(OnLattice):
@@ -25,7 +33,7 @@ class ARMA(OnLattice):
         step: the time that one step takes.
     """
 
-    ar: Values = parameter("real", "autoregression", scalar=False, default=())
+    ar: Values = charted_field("real", _STATIONARY, default=())
     ma: Values = parameter(scalar=False, default=())
     innovation_variance: Scalar = variance_field(default=1.0)
     step: float = eqx.field(static=True, default=1.0, converter=float)

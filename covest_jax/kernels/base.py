@@ -52,6 +52,8 @@ class Kernel(Parameterized):
     has_drift: ClassVar[bool] = False
     #: Whether its block gives the first state's mean and variance, and no later ones.
     starts_at_first_sample: ClassVar[bool] = False
+    #: Whether it is the product of the kernels inside it.
+    multiplies: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,6 +93,16 @@ class Kernel(Parameterized):
     def variance_drifts(self, steps: Values) -> Flags | None:
         """Whether its noise moves the state's variance from what its blocks claim, if it could."""
         return None
+
+    def _can_scale(self, sizes: set[str], parts: list[bool]) -> bool:
+        """Whether a fit can multiply it by a number, given its learnt sizes and its parts' answers."""
+        if not parts:
+            return bool(sizes)
+        return any("." not in size for size in sizes) or (any if self.multiplies else all)(parts)
+
+    def _repeated(self, learnt: set[str], scalable: list[str]) -> tuple[list[str], list[str]]:
+        """List the learnt fields, and the parts that a fit can scale, whose size another sets."""
+        return [], scalable[1:] if self.multiplies else []
 
     def __call__(self, t: Times, s: Times, *, throw: bool = True) -> Float[Array, "..."]:
         """Evaluate the covariance E[x(t) x(s)ᵀ].
@@ -298,6 +310,8 @@ class Product(Kernel):
 
     parts: tuple[Kernel, ...] = unnamed_field(converter=as_parts)
 
+    multiplies: ClassVar[bool] = True
+
     def validate(self) -> None:
         refuse_as_factor(self, "A product of kernels")
         shapes = [part.shape for part in self.parts]
@@ -334,6 +348,9 @@ class Scaled(Kernel):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.kernel.shape
+
+    def _repeated(self, learnt: set[str], scalable: list[str]) -> tuple[list[str], list[str]]:
+        return ["factor"] if scalable else [], []
 
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         return [block.scaled(self.factor) for block in self.kernel.blocks(clock, step)]

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from covest_jax.core.arrays import Values, is_traced
 from covest_jax.core.errors import Check, Status, raise_known
-from covest_jax.core.parameters import parameter
+from covest_jax.core.parameters import Chart, charted_field, parameter
 from covest_jax.core.times import Clock
 from covest_jax.kernels.base import Kernel
 from covest_jax.kernels.block import Block
@@ -35,6 +35,15 @@ def to_routh(alpha: np.ndarray) -> np.ndarray:
     return np.array(ratios)
 
 
+# Positive entries of Routh's table give every polynomial whose roots lie in the left half-plane.
+_STABLE = Chart(
+    lambda free, unit: from_routh(unit * jnp.exp(jnp.clip(free, -30, 30))),
+    lambda value, unit: np.log(to_routh(value) / unit),
+    to_routh,
+    fewest=3,
+)
+
+
 class CARMA(Kernel):
     """An ARMA process in continuous time. It has p states.
 
@@ -46,7 +55,7 @@ class CARMA(Kernel):
         beta: up to p coefficients of b(s) = beta[0] + beta[1]·s + ...
     """
 
-    alpha: Values = parameter("positive", "stable", scalar=False)
+    alpha: Values = charted_field("positive", _STABLE)
     beta: Values = parameter("real", "amplitude", scalar=False)
 
     def validate(self) -> None:

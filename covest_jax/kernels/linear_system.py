@@ -185,6 +185,11 @@ class LinearSystem(OnLattice):
             checks.append(Check(~stable, Status.BAD_PARAMETER, message))
         return checks
 
+    def _can_scale(self, sizes: set[str], parts: list[bool]) -> bool:
+        if self.initial_variance is None:
+            return bool(sizes)
+        return "Q" in sizes and np.isin(self.initial_variance, (0, np.inf)).all().item()
+
     def _known_start(self) -> Values:
         """Return the initial covariance, with zeros for the unknown states."""
         known = ~np.isin(range(self.order), self._unknown)

@@ -32,6 +32,9 @@ class Mixture(Kernel):
     def shape(self) -> tuple[int, ...]:
         return (self.weights.shape[-2],)
 
+    def _repeated(self, learnt: set[str], scalable: list[str]) -> tuple[list[str], list[str]]:
+        return [], scalable if "weights" in learnt else []
+
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         return [
             block.mixed(Dense(self.weights[:, j, None]))

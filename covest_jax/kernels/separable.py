@@ -36,6 +36,8 @@ class Separable(Kernel):
     spatial: Kernel | tuple[Kernel, ...]
     points: Values = parameter("real", "setting", scalar=False)
 
+    multiplies = True
+
     def validate(self) -> None:
         if self.points.ndim not in (1, 2) or not self.points.size:
             raise ValueError(

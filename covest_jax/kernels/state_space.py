@@ -75,6 +75,9 @@ class StateSpace(Kernel):
     def start(self) -> float | None:
         return None if self.initial_variance is None else self.origin
 
+    def _repeated(self, learnt: set[str], scalable: list[str]) -> tuple[list[str], list[str]]:
+        return ["C"] if "B" in learnt and not self.shape else [], []
+
     def blocks(self, clock: Clock, step: Values) -> list[Block]:
         F, B = jnp.asarray(self.F), jnp.asarray(self.B).reshape(len(self.F), -1)
         intensity, initial = matmul(B, B.T), self.initial_variance

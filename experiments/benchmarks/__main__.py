@@ -1,14 +1,16 @@
 """Time the product beside its peers: `python -m experiments.benchmarks [RACE ...]`."""
 
 import argparse
+import functools
 import importlib.metadata
+import itertools
 import platform
 
 import jax
 import numpy as np
 
 import experiments.common  # noqa: F401  (It turns on float64.)
-from experiments.benchmarks import filters, first_answers, likelihoods, timing, tuning
+from experiments.benchmarks import by_hand, filters, first_answers, likelihoods, timing, tuning
 
 RACES = {
     "likelihood": likelihoods.likelihood,
@@ -22,8 +24,8 @@ RACES = {
     "filter-jit": lambda: tuning.transformed("filter", vmapped=False),
     "smoother-jit": lambda: tuning.transformed("smooth", vmapped=False),
     "filter-vmap": lambda: tuning.transformed("filter", vmapped=True),
-    "mse-gradient": lambda: tuning.mse_gradient(inside_fit=False),
-    "mse-in-fit": lambda: tuning.mse_gradient(inside_fit=True),
+    "mse-gradient": tuning.mse_gradient,
+    "mse-in-fit": tuning.mse_fit,
     "detector": tuning.detector,
     "study": tuning.study,
     "autoregression": filters.autoregression,
@@ -31,6 +33,12 @@ RACES = {
     "command-cold": lambda: first_answers.command(keeps_cache=False),
     "command-warm": lambda: first_answers.command(keeps_cache=True),
 }
+RACES |= {
+    name: functools.partial(by_hand.own_update, name) for name in ("gate", "huber", "network")
+}
+for kind, states, batch in itertools.product(("compile", "tracker"), (4, 9), ("", "-batch")):
+    race = functools.partial(by_hand.gradient, states, bool(batch), kind == "compile")
+    RACES[f"{kind}-{states}{batch}"] = race
 PACKAGES = "jax", "celerite2", "tinygp", "dynamax", "statsmodels", "diffrax"
 
 

@@ -38,8 +38,7 @@ def command(keeps_cache: bool) -> Race:
             sales, pd.date_range("2015", periods=len(k), freq="MS", name="month"), name="sales"
         ).to_csv(path)
         cache = {"XDG_CACHE_HOME": str(Path(folder.name, str(0 if keeps_cache else number)))}
-        program = "import sys; from covest_jax.cli.main import main; sys.exit(main())"
-        line = [sys.executable, "-c", program, "smooth", str(path), "--forecast", "12"]
+        line = [sys.executable, "-m", "covest_jax", "smooth", str(path), "--forecast", "12"]
         subprocess.run(line, env=os.environ | cache, capture_output=True, check=True)
 
     def peer() -> None:

@@ -5,12 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import covest_jax as cj
-from covest_jax.fitting import losses
-from covest_jax.fitting.data import as_series
-from covest_jax.fitting.parameters import Coordinates, choose
-from covest_jax.fitting.problems import Measure, from_samples
 from experiments.benchmarks.filters import (
     MATERN,
     NOISE,
@@ -61,25 +58,36 @@ def transformed(verb: str, vmapped: bool) -> Race:
     return Race(lambda: ours(y), {"dynamax": lambda: peer(verb, LOGS, y)}, TOLERANCE)
 
 
-def mse_gradient(inside_fit: bool) -> Race:
+def mse_gradient() -> Race:
     x, y = cj.simulate(MATERN, GRID, key=KEY, trials=1000)[:2]
-    point = LOGS + 0.3
 
     def slope_of(means: Any) -> Any:
         loss = jax.jit(jax.grad(lambda logs, x, y: jnp.log(jnp.mean((means(logs, y) - x) ** 2))))
-        return lambda: loss(point, x, y)
+        return lambda: loss(LOGS + 0.3, x, y)
 
     ours = slope_of(lambda logs, y: estimator(logs).filter(y, GRID).mean)
-    if inside_fit:
-        start = jax.device_get(cj.Discrete(estimator(point).model, throw=False))
-        measure = Measure("mse", "filter", {"at": None}, None)
-        loss = from_samples(start, as_series(start, y, GRID, x), GRID, measure).loss
-        learnt = choose(start, "signal", None, blind=False, scale_free=False).learnt
-        objective = losses.Objective(Coordinates.of(start, learnt, 1.0), loss)
-        ours = lambda: objective.at(np.zeros(2)).gradient  # noqa: E731
     return Race(
         ours, {"dynamax": slope_of(lambda logs, y: peer_means("filter", logs, y))}, TOLERANCE
     )
+
+
+def mse_fit() -> Race:
+    x, y = cj.simulate(MATERN, GRID, key=KEY, trials=1000)[:2]
+    start = LOGS + np.array([1.0, -1.0])
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(logs: Any, x: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.log(jnp.mean((peer_means("filter", logs, y) - x) ** 2))
+
+    def peer() -> Any:
+        options = {"args": (x, y), "jac": True, "method": "L-BFGS-B"}
+        return np.exp(scipy.optimize.minimize(loss, start, **options).fun)
+
+    def ours() -> float:
+        return cj.fit(estimator(start), y, GRID, truth=x, learn="signal").loss
+
+    return Race(ours, {"dynamax + SciPy": peer}, TOLERANCE)
 
 
 def detector() -> Race:

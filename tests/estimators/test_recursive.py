@@ -10,8 +10,9 @@ import pytest
 
 import covest_jax as cj
 from covest_jax import kernels as k
+from experiments.own_updates import Gate, Huber
 from tests.oracle import assert_close
-from tests.own_updates import Gate, Huber, Usual, by_hand, network
+from tests.own_updates import Usual, by_hand, network
 from tests.transformations import finite_differences
 
 A, Q = np.array([[1, 1], [0, 0.9]]), np.array([[0.02, 0.01], [0.01, 0.04]])
@@ -144,7 +145,7 @@ def test_saving_needs_like_for_the_code_and_gives_back_the_arrays(tmp_path):
     cj.save(path, estimator)
     assert eqx.tree_equal(cj.load(path, like=cj.Recursive(MODEL, network(2, 2, 1))), estimator)
     for like, words in [
-        (None, "Network, but not its code"),
+        (None, "NetworkGain, but not its code"),
         (cj.Recursive(MODEL, Huber()), "has a Huber there"),
         (cj.Recursive(MODEL, network(2, 2, hidden=5)), "same sizes"),
     ]:

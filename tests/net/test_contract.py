@@ -17,8 +17,8 @@ from covest_jax.core.arrays import float_type
 from covest_jax.estimators import calls, field, precision, segments
 from covest_jax.kalman import chandrasekhar, steady_state
 from covest_jax.linalg import building, factor, loops, matrix
+from experiments.own_updates import Huber
 from tests.net.routes import ROUTES, VERBS, VERBS_OF_TIMES, alone
-from tests.own_updates import Huber
 
 
 class Cautious(cj.Discrete):
