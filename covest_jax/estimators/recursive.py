@@ -65,8 +65,9 @@ class Recursive(NonlinearEstimator):
         faults = {
             "a posterior that is not finite": ~is_sound,
             "a covariance that is not positive semidefinite": (sizes < 0).any((1, 2)),
-            "a log-density of NaN": jnp.isnan(outputs.log_density) & verb.scores,
         }
+        if verb.scores:
+            faults["a log-density of NaN"] = jnp.isnan(outputs.log_density)
         checks = [
             Check(
                 own.any(),
