@@ -157,9 +157,9 @@ def _run_by(
 
     if y.ndim == 2:
         return alone(y)
-    is_small = record.same_gaps or (
-        isinstance(system, System) and system.size <= (9 if y.shape[-1] > 1 else 3)
-    )
+    # These are the most states whose own gains still run about as fast under `vmap` as in turn.
+    most = 3 if y.shape[-1] == 1 else 9 if estimator.linear else 4
+    is_small = record.same_gaps or (isinstance(system, System) and system.size <= most)
     layout = choose_layout(len(y), bool(is_small))
 
     def by_platform(function: Callable[[Array], Tree], on_cpu: Any = None) -> Tree:

@@ -233,7 +233,8 @@ class Factored(NamedTuple):
         residual, pull = whitened(whitener, innovation), lower[m:, :m]
         turn, gain = jax.lax.stop_gradient(lower[m:, m:]), basis @ pull
         trace = self.trace.then(Backward(turn, pull @ residual))
-        after = Factored(self.mean + gain @ residual, Factor(basis @ turn, left[m:, m:]), trace)
+        factor = Factor((basis @ turn).computed_once(), left[m:, m:])
+        after = Factored((self.mean + gain @ residual).computed_once(), factor, trace)
         explained = self.variances_of(H)
         return after, Correction(linear, whitener, residual, precision, gain, pull, explained)
 

@@ -123,8 +123,8 @@ class System(NamedTuple):
         return self.traits.smooths and bool(self.care.factored or type(self.update) is not Kalman)
 
     def taking(self, care: Care, traits: Traits) -> "System":
-        """Past this size, an unrolled factor compiles slowly and runs no faster."""
-        is_large = care.factored and self.size + self.noise.shape[0] > 4
+        """Past this size an unrolled factor compiles slowly, and pays only for a batch of gains."""
+        is_large = care.factored and self.update._is_linear and self.size + self.noise.shape[0] > 4
         own = map_matrices(Form(False), self) if is_large and self.form.unrolled else self
         return own._replace(care=care, traits=traits)
 

@@ -102,13 +102,14 @@ def _pivots(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminat
         pivot = _row(shared, k).sum()
         pivot = snapped(pivot, rounded.inner(own * own)) if general else pivot
         counted = jnp.where(abs(pivot) <= _row(floors, k).sum(), 0, pivot)
-        shares = (later * shared).scaled(reciprocal(counted))
+        divisor = jnp.where(abs(counted) <= 8 * np.finfo(float_type()).tiny, jnp.inf, counted)
+        shares = jax.tree.map(lambda own: own / divisor, later * shared)
         pivot = jnp.where(k < known, counted, pivot) if known else pivot
         return both - shares @ row, side_by_side([shares.T, form(Unrolled([[pivot]]))])
 
     both, found = _in_turn(take_out, side_by_side([rows, form.identity(count)]))
     lower, inverse = found[:, :count].T + form.identity(count), both[:, width:]
-    left = found[:, count:].as_diagonal().mirror()
+    left = found[:, count:].computed_once().as_diagonal().mirror()
     if known:
         lower, inverse = _with_entries(lower), _with_entries(inverse)
     return Eliminated(lower, inverse, both[:, :width].carried(), left.carried())

@@ -150,6 +150,10 @@ class Matrix(abc.ABC):
         """Say that it is a unit lower triangle, in a form where that saves work."""
         return self
 
+    def computed_once(self) -> "Matrix":
+        """Keep XLA from repeating the work behind each entry wherever that is read."""
+        return self
+
     def diagonal(self) -> "Matrix":
         """The diagonal, as a column."""
         array = self.array()
@@ -328,6 +332,11 @@ class Unrolled(Matrix):
     def triangular(self) -> "Unrolled":
         size = self.shape[0]
         return Unrolled([[*row[:i], 1] + [0] * (size - 1 - i) for i, row in enumerate(self.rows)])
+
+    def computed_once(self) -> "Unrolled":
+        # XLA repeats any chain of sums and products, but never a division.
+        one = jax.lax.optimization_barrier(jnp.ones((), float_type()))
+        return jax.tree.map(lambda entry: entry / one, self) if self.shape[0] > 2 else self
 
     def diagonal(self) -> "Unrolled":
         return Unrolled([[row[i]] for i, row in enumerate(self.rows)])
