@@ -7,17 +7,16 @@ their means and the state after. Its products vectorize, where single steps do n
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, UInt
+from jaxtyping import Array, Bool, Float, UInt
 
-from covest_jax.batching.chunks import Layout, as_rows, map_trials
+from covest_jax.batching.chunks import as_rows
 from covest_jax.batching.gaps import enforce_mask
 from covest_jax.core.arrays import Indices, Tree
 from covest_jax.kalman.extremes import reciprocal_of
-from covest_jax.kalman.forward import Gains, filter_means
+from covest_jax.kalman.forward import Gains
 from covest_jax.linalg import Dense, Matrix, larger, take, where
 from covest_jax.linalg.matrix import contract, multiply
 
@@ -83,14 +82,13 @@ def _largest(swings: Float[Array, "... values"], gains: Gains) -> Float[Array, "
     """Find the largest in a row of centred means, in deviations of the last estimate."""
     sureness = reciprocal_of(take(gains.covariance, -1).diagonal()).array()[:, 0]
     sizes = abs(swings).reshape(*swings.shape[:-1], -1, len(sureness))
-    return jax.lax.stop_gradient((sizes * jnp.sqrt(sureness)).max((-2, -1)))
+    return (sizes * jnp.sqrt(sureness)).max((-2, -1))
 
 
-@eqx.filter_custom_jvp
 def blocked_filter(
-    gains: Gains, y: Float[Array, "trials N m"], observed: Bool[Array, "N m"], *, layout: Layout
+    gains: Gains, y: Float[Array, "trials N m"], observed: Bool[Array, "N m"]
 ) -> Means:
-    """Pass a few trials at a time through the blocks. `layout` is for derivatives alone."""
+    """Pass a few trials at a time through the blocks. It writes in place, so it has no gradient."""
     (trials, length, channels), outputs, size = y.shape, gains.output.shape[0], gains.size
     steps = block_length(size, channels, outputs)
     matrices = _matrices(gains, length, channels, steps)
@@ -126,18 +124,14 @@ def blocked_filter(
     return done[0].reshape(trials, length, outputs), done[1]
 
 
-@blocked_filter.def_jvp
-def _(primals: PyTree, tangents: PyTree, *, layout: Layout) -> tuple[Means, Means]:
-    # In reverse mode, each step of a loop that writes in place would copy all the results.
-    gains, y, observed = primals
-
-    def plain(gains: Gains, y: Float[Array, "trials N m"]) -> Means:
-        def one(samples: Float[Array, "N m"]) -> tuple[Array, Array]:
-            filtered = filter_means(gains, enforce_mask(observed, samples))
-            centred = (filtered.mean - gains.mean).array().ravel()
-            found = jnp.stack([filtered.last.mean.sum(), _largest(centred, gains)])
-            return filtered.mean.array()[..., 0], jax.lax.stop_gradient(found)
-
-        return map_trials(one, y, layout)
-
-    return eqx.filter_jvp(plain, (gains, y), tuple(tangents[:2]))
+def lost_by_size(
+    judge: Callable[[Array], Array], gains: Gains, y: Array, found: Float[Array, "trials 2"]
+) -> Float[Array, "trials 4"]:
+    """Judge two series in full: the model's mean, and the largest trial. The others lie between."""
+    sizes = jnp.where(jnp.isfinite(found[:, 0]), found[:, 1], 0)
+    offset = jnp.broadcast_to(gains.passages.offset.array()[..., 0], y.shape[1:])
+    # Indexing `y` itself would make XLA copy all of it.
+    largest = as_rows(y)[sizes.argmax()].reshape(offset.shape)
+    least, most = jax.vmap(judge)(jnp.stack([offset, largest]))
+    shares = (sizes / sizes.max())[:, None]
+    return jnp.maximum(least, jnp.where(shares > 0, shares * most, 0))

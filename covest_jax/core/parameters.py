@@ -109,6 +109,11 @@ def count_field(name: str, **options: Any) -> Any:
     return eqx.field(static=True, converter=lambda n: whole_number(n, name, 1), **options)
 
 
+def derived_field(default: object = None, **options: Any) -> Any:
+    """Declare a field that follows from others or from a call, and is neither shown nor saved."""
+    return eqx.field(default=default, kw_only=True, metadata={"derived": True}, **options)
+
+
 def unnamed_field(**options: Any) -> Any:
     """Declare a field whose own name is left out of the names of the parameters below it."""
     return eqx.field(metadata={"unnamed": True}, **options)

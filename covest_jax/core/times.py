@@ -1,6 +1,7 @@
 """Sample times, kept so that their differences survive float32."""
 
 import datetime
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from covest_jax.core.arrays import (
     is_traced,
     namespace,
 )
+from covest_jax.core.calendar import in_months, is_monthly
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.jit import plain_tree
 from covest_jax.core.parameters import Parameterized, count_field, parameter
@@ -362,3 +364,29 @@ def clock_of(times: Values) -> Clock:
     if isinstance(times, np.ndarray) and times.size and float_type() != np.float64:
         return Clock(*_split(float(times[0])), times - times[0])
     return Clock(*_split(0.0), times)
+
+
+def warn_of_uneven_index(y: object) -> None:
+    index = getattr(y, "index", None) if hasattr(y, "iloc") else None
+    dates = None if index is None else as_dates(index)
+    if dates is None or len(np.unique(np.diff(dates))) < 2:
+        return
+    if dates.dtype.kind == "M" and _is_regular(index, dates):
+        return
+    message = (
+        "y has an index of uneven dates, but no t was given, so its samples are taken as evenly "
+        "spaced. Pass y.index as t to use the dates, or y.to_numpy() to silence this."
+    )
+    warnings.warn(message, UserWarning, stacklevel=6)
+
+
+def _is_regular(index: Any, dates: np.ndarray) -> bool:
+    """Months, weekdays and local days differ in length, but nobody takes them for uneven."""
+    if hasattr(index, "to_timestamp"):
+        return len(np.unique(np.diff(index.asi8))) == 1
+    steps = np.diff(in_months(dates)).round()
+    with warnings.catch_warnings():
+        # pandas 3.1 warns that the type of this will change, but only its presence counts here.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        has_frequency = getattr(index, "inferred_freq", None) is not None
+    return has_frequency or (is_monthly(dates) and np.ptp(steps) == 0)

@@ -71,7 +71,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
     `observation`. Leading axes are independent trials. NaN marks a missing value. For series of
     different lengths, pass a list of them and a list of their times. The result is then a list.
     - `t` is a `Grid`, an array of N numbers or dates that never decrease, or `None` for steps of 1.
-    - `inputs` holds a row of known inputs for each sample, with the shape `(N, k)` or `(..., N, k)`.
+    - `inputs` holds a row of known inputs for each sample, of shape `(N, k)` or `(..., N, k)`.
     A `LinearSystem`'s B, the model's functions and an `Update` read them.
     - `initial` is a `Gaussian` of the state at the first sample, before that sample is used. It
     takes the place of the start of a `LinearSystem` or a `StateSpace`, and may differ by trial.
@@ -141,9 +141,8 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             An `Estimate` with N entries.
         """
-        return self.apply(
-            verbs.FixedLag(lag), as_record(self.model, y, t, inputs, initial), throw=throw
-        )
+        record = as_record(self.model, y, t, inputs, initial)
+        return self.apply(verbs.FixedLag(lag), record, throw=throw)
 
     @over_series
     def fixed_point(
@@ -253,9 +252,8 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         Returns:
             One number for each trial. With `throw=False`, it is -inf for a trial that fails.
         """
-        return self._value(
-            _LOG_LIKELIHOOD, as_record(self.model, y, t, inputs, initial), throw, -np.inf
-        )
+        record = as_record(self.model, y, t, inputs, initial)
+        return self._value(_LOG_LIKELIHOOD, record, throw, -np.inf)
 
     @over_series
     def innovations(

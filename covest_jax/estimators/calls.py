@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from covest_jax.batching.vmapped import with_leading_axis_under_vmap
+from covest_jax.batching.shortcuts import with_leading_axis_under_vmap
 from covest_jax.core.arrays import is_traced
 from covest_jax.core.jit import is_own_program
 from covest_jax.core.unstable import is_top_level, is_vmapped

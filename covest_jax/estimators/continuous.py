@@ -30,7 +30,17 @@ from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, refuse_diffuse
 from covest_jax.kernels.block import Block, merged, rates_of
-from covest_jax.linalg import Dense, Form, Matrix, map_matrices, rowwise, take, varies, whiten
+from covest_jax.linalg import (
+    Dense,
+    Form,
+    Matrix,
+    map_matrices,
+    rowwise,
+    take,
+    varies,
+    where,
+    whiten,
+)
 from covest_jax.model.dropouts import dropout_power, dropout_variance, signal_part, signal_power
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record
@@ -74,10 +84,7 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     )
     explained = terms_of(first.observation, Dense(after[:, : first.size]))
     precision = (explained + first.noise.diagonal()).map(jnp.reciprocal)
-    none, offset = (
-        explained.scaled(0.0),
-        Dense(gains.passages.offset.array()[:, : precision.shape[0]]),
-    )
+    none, offset = explained.scaled(0.0), gains.passages.offset[: precision.shape[0]].dense()
     ones, share = none.map(jnp.ones_like), explained * precision
     seen = Seen(ones, explained, precision, share, offset, none, none)
     each = Extremes.of(seen, terms, gains.covariance.diagonal(), gains.mean, terms.scaled(0.0))
@@ -210,9 +217,7 @@ class ContinuousTime(LinearEstimator):
     ) -> tuple[Gains, list[Check]]:
         start, resumed = system.initial_variance, system.schedule.resumed
         if resumed:
-            start = Dense(
-                jnp.where(resumed.is_first, start.array(), resumed.covariance.matrix().array())
-            )  # type: ignore[arg-type]
+            start = where(resumed.is_first, start.dense(), resumed.covariance.matrix())
         if system.solution:
             gains, variances, checks = closed_form.gains(system.solution, start, observed)
         else:

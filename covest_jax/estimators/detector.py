@@ -9,16 +9,16 @@ from jaxtyping import Array, Float
 
 from covest_jax.core.arrays import is_traced
 from covest_jax.core.errors import Check
+from covest_jax.detection import sweeps, two_sided
+from covest_jax.detection.hypotheses import Hypotheses, Presence
+from covest_jax.detection.mixture import Mixture
 from covest_jax.estimators.linearization import Tangents
 from covest_jax.estimators.nonlinear import NonlinearEstimator
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Estimation, Result, Smooth, Verb
-from covest_jax.kalman import sweeps, two_sided
 from covest_jax.kalman.forward import Filtered, masked_samples
-from covest_jax.kalman.hypotheses import Hypotheses, Presence
 from covest_jax.kalman.step import Update
 from covest_jax.kalman.system import Care, System
-from covest_jax.kalman.updates import Mixture
 from covest_jax.linalg import Matrix, take
 from covest_jax.model.dropouts import memory_of
 from covest_jax.model.record import Record

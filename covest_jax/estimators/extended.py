@@ -6,8 +6,8 @@ from covest_jax.core.arrays import is_traced
 from covest_jax.core.errors import Check, Status, raise_known
 from covest_jax.core.parameters import count_field
 from covest_jax.estimators.nonlinear import NonlinearEstimator
+from covest_jax.kalman.iterated import Iterated
 from covest_jax.kalman.step import Update
-from covest_jax.kalman.updates import Iterated
 from covest_jax.linalg import Matrix
 from covest_jax.model.schedule import Schedule
 

@@ -14,7 +14,7 @@ from covest_jax.core.parameters import parameter
 from covest_jax.estimators.base import Estimator, LinearEstimator
 from covest_jax.estimators.split_field import SplitField, couples_modes
 from covest_jax.estimators.stages import Stages
-from covest_jax.estimators.verbs import Estimation, LogLikelihood, Result, Verb
+from covest_jax.estimators.verbs import LogLikelihood, Result, Verb
 from covest_jax.kalman.forward import Gains
 from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.system import System
@@ -96,13 +96,8 @@ class Field(LinearEstimator):
         model, signal = self.model, self.model.signal
         plain = model.observation is None and model.colored is None
         plain = plain and model.persistence is None and model.dropout != "channel"
-        uniform = not (
-            model.noise.shape
-            or callable(model.noise.level)
-            or callable(model.mean)
-            or model.mean.ndim
-        )
-        uniform = uniform and model.noise.errors is None
+        noise, is_level = model.noise, not (callable(model.mean) or model.mean.ndim)
+        uniform = is_level and not (noise.shape or callable(noise.level)) and noise.errors is None
         uniform = uniform and not (model.outliers and model.outliers.variance.ndim)
         return isinstance(signal, Separable) and not signal.temporal.shape and plain and uniform
 
@@ -120,7 +115,9 @@ class Field(LinearEstimator):
         return not couples_modes(self.model, np.isnan(np.asarray(record.y)))
 
     def _delegate(self, verb: Verb, record: Record) -> Stages:
-        splittable = isinstance(verb, Estimation | LogLikelihood) and verb.estimand == "signal"
+        splittable = (
+            verb.estimates or isinstance(verb, LogLikelihood)
+        ) and verb.estimand == "signal"
         if not splittable or not self._splits(record):
             return self
         return SplitField(self.model, self.targets, self._keeps_covariance)

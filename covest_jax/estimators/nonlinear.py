@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.errors import Check
 from covest_jax.core.times import as_timeline
+from covest_jax.detection.hypotheses import Presence
 from covest_jax.estimators.base import Estimator
 from covest_jax.estimators.linearization import Tangents, function_checks, tangents_of
 from covest_jax.estimators.verbs import Estimation, Result, Verb
 from covest_jax.kalman.diffuse import Covariances, Means
 from covest_jax.kalman.forward import Filtered, run_filter
-from covest_jax.kalman.hypotheses import Presence
 from covest_jax.kalman.step import Update
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import refuse_diffuse
@@ -55,9 +55,11 @@ class NonlinearEstimator(Estimator):
         checks = function_checks(gains, y, filtered, tangents) if gains.traits.has_function else []
         checks += [filtered.checks[0], *self._update_checks(gains, filtered, verb)]
         filtered = filtered._replace(checks=checks + filtered.checks[1:])
-        if verb.estimates:
-            return self._estimate(gains, y, filtered, tangents, verb)
-        return verb(filtered, self.model)
+        if not verb.estimates:
+            return verb(filtered, self.model)
+        result = self._estimate(gains, y, filtered, tangents, verb)
+        report = {name: own[verb.sample_rows] for name, own in filtered.outputs.report.items()}
+        return result._replace(own=result.own | ({"report": report} if report else {}))
 
     def _update_checks(self, system: System, filtered: Filtered, verb: Verb) -> list[Check]:
         return []

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from covest_jax.batching.blocked import block_length, blocked_filter
+from covest_jax.batching.blocked import block_length, blocked_filter, lost_by_size
 from covest_jax.batching.chunks import Layout, as_rows, choose_layout, map_trials
 from covest_jax.batching.gaps import common_mask, enforce_mask
+from covest_jax.batching.shortcuts import unless_differentiated
 from covest_jax.core.arrays import Tree, Values
 from covest_jax.core.errors import Faults
+from covest_jax.core.jit import compiled
 from covest_jax.estimators import segments, verbs
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Fields, Result, Verb
@@ -108,22 +110,6 @@ def run_batch(estimator: Stages, verb: Verb, system: PyTree, y: Trials, record: 
     return jax.lax.cond(same, with_shared_gains, with_own_gains, as_rows(y))
 
 
-def _lost_by_size(
-    result: Callable[[Float[Array, "N m"]], Outcome],
-    gains: Gains,
-    y: Trials,
-    sizes: Float[Array, " trials"],
-) -> Float[Array, "trials 4"]:
-    """Judge two series in full: the model's mean, and the largest trial. The others lie between."""
-    offset = jnp.broadcast_to(gains.passages.offset.array()[..., 0], y.shape[1:])
-    # Indexing `y` itself would make XLA copy all of it.
-    largest = as_rows(y)[sizes.argmax()].reshape(offset.shape)
-    both = jax.lax.stop_gradient(jnp.stack([offset, largest]))
-    least, most = jax.vmap(lambda own: result(own).own["lost"])(both)
-    shares = (sizes / sizes.max())[:, None]
-    return jnp.maximum(least, jnp.where(shares > 0, shares * most, 0))
-
-
 def _run_by(
     method: Method,
     estimator: Stages,
@@ -162,7 +148,7 @@ def _run_by(
     is_small = record.same_gaps or (isinstance(system, System) and system.size <= most)
     layout = choose_layout(len(y), bool(is_small))
 
-    def by_platform(function: Callable[[Array], Tree], on_cpu: Any = None) -> Tree:
+    def by_platform(function: Callable[[Array], Tree], y: Trials, on_cpu: Any = None) -> Tree:
         """An accelerator wants all trials at once. The program may be exported to one."""
         differs = on_cpu or layout is not Layout.VMAPPED
         on_cpu = on_cpu or functools.partial(map_trials, function, layout=layout)
@@ -171,23 +157,34 @@ def _run_by(
         return (on_cpu if jax.default_backend() == "cpu" else jax.vmap(function))(y)
 
     if not record.same_gaps:
-        return by_platform(jax.jit(alone))
+        return by_platform(jax.jit(alone), y)
+
+    @compiled  # Its four callers then share one trace.
+    def with_gains(gains: Gains, trial: Float[Array, "N m"]) -> Outcome:
+        own, shared, checks = estimator._result(gains, trial, verb)
+        return Outcome(own, shared, Faults.of(checks))
+
+    def plainly(gains: Gains, y: Trials, observed: Mask, on_cpu: Any = None) -> PyTree:
+        return by_platform(
+            lambda own: with_gains(gains, enforce_mask(observed, own))[::2], y, on_cpu
+        )
+
+    def in_blocks(gains: Gains, observed: Mask, y: Trials) -> tuple[Fields, Faults]:
+        means, found = blocked_filter(gains, y, observed)
+        lost = lost_by_size(lambda own: with_gains(gains, own).own["lost"], gains, y, found)
+        own = {"mean": means.reshape(len(y), *one.own["mean"].shape), "lost": lost}
+        return own, Faults.of([sample_check(found[:, 0])])
+
+    def fast(gains: Gains, y: Trials, observed: Mask) -> PyTree:
+        return plainly(gains, y, observed, functools.partial(in_blocks, gains, observed))
+
     observed = ~jnp.isnan(y[0]) if observed is None else observed
     gains, checks = estimator._gains(system, observed)
-
-    @jax.jit
-    def with_gains(trial: Float[Array, "N m"]) -> Outcome:
-        own, shared, more = estimator._result(gains, trial, verb)
-        return Outcome(own, shared, Faults.of(checks + more))
-
-    def in_blocks(y: Trials) -> tuple[Fields, Faults]:
-        means, found = blocked_filter(gains, y, observed, layout=layout)
-        sizes = jnp.where(jnp.isfinite(found[:, 0]), found[:, 1], 0)
-        own = {"mean": means.reshape(len(y), *one.own["mean"].shape)}
-        own["lost"] = _lost_by_size(with_gains, gains, y, sizes)
-        return own, Faults.of([*checks, sample_check(found[:, 0])])
-
-    # The shared fields do not depend on the samples, so any samples will do.
-    one, fast = with_gains(jnp.zeros(y.shape[1:])), in_blocks if method is Method.BLOCKED else None
-    own, faults = by_platform(lambda trial: with_gains(enforce_mask(observed, trial))[::2], fast)
-    return Outcome(own, one.shared, faults)
+    one = with_gains(gains, jnp.zeros(y.shape[1:]))  # Any samples give the shared fields.
+    run = (
+        functools.partial(unless_differentiated, fast, plainly)
+        if method is Method.BLOCKED
+        else plainly
+    )
+    own, faults = run(gains, y, observed)
+    return Outcome(own, one.shared, Faults.of(checks).then(faults))

@@ -7,7 +7,6 @@ refuses a result that may be wrong.
 
 import contextlib
 import contextvars
-import dataclasses
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
@@ -140,12 +139,8 @@ def _first_trial_agrees(
         """Indexing on the device would compile, or fail if the array is sharded."""
         return jax.tree.map(lambda own: np.asarray(own)[first], arrays)
 
-    right = _wide(
-        run,
-        estimator,
-        verb,
-        dataclasses.replace(record.with_trials(of_first(record.of_trials())), same_gaps=True),
-    ).own
+    alone = record.with_trials(of_first(record.of_trials())).replace(same_gaps=True)
+    right = _wide(run, estimator, verb, alone).own
     found, allowed = of_first(outcome.own) | jax.device_get(outcome.shared), 3 * REPEATED_ABOVE
     with np.errstate(all="ignore"):
         if "mean" not in right:

@@ -1,15 +1,12 @@
 """The estimator of a user's own update."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from covest_jax.core.errors import Check, Status
-from covest_jax.estimators.linearization import Tangents
 from covest_jax.estimators.nonlinear import NonlinearEstimator
-from covest_jax.estimators.verbs import Estimation, Result, Verb
+from covest_jax.estimators.verbs import Verb
 from covest_jax.kalman.checked import Checked
 from covest_jax.kalman.forward import Filtered
-from covest_jax.kalman.hypotheses import Presence
 from covest_jax.kalman.step import Update
 from covest_jax.kalman.system import System
 from covest_jax.linalg import Fixed, Matrix
@@ -44,9 +41,8 @@ class Recursive(NonlinearEstimator):
         return True
 
     def _update(self, schedule: Schedule) -> tuple[Update, Matrix]:
-        return Checked(
-            Fixed(self.update)
-        ), schedule.sampling.nominal_noise or schedule.sampling.noise
+        noise = schedule.sampling.nominal_noise or schedule.sampling.noise
+        return Checked(Fixed(self.update)), noise
 
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[System, list[Check]]:
         system, checks = super()._system(schedule, verb)
@@ -68,31 +64,12 @@ class Recursive(NonlinearEstimator):
         }
         if verb.scores:
             faults["a log-density of NaN"] = jnp.isnan(outputs.log_density)
-        checks = [
-            Check(
-                own.any(),
-                Status.BREAKDOWN,
-                f"{name} gave {what}, at t = {{}}.",
-                system.context.time[own.argmax()],
-            )
-            for what, own in faults.items()
-        ]
+        times, text = system.context.time, f"{name} gave %s, at t = {{}}."
+        found = ((own.any(), text % what, times[own.argmax()]) for what, own in faults.items())
+        checks = [Check(failed, Status.BREAKDOWN, *rest) for failed, *rest in found]
         message = (
-            f"The model has p < 1, but {name} never reads sample.model, and `linearize` takes every "
-            "sample to hold the signal. Give Recursive a model with p=1, or use Detector."
+            f"The model has p < 1, but {name} never reads sample.model, and `linearize` takes "
+            "every sample to hold the signal. Give Recursive a model with p=1, or use Detector."
         )
         ignores_p = jnp.any(self.model.p != 1) & (outputs.correction.details is None)
         return [Check(ignores_p, Status.BAD_PARAMETER, message), *checks]
-
-    def _estimate(
-        self,
-        system: System,
-        y: Float[Array, "N m"],
-        filtered: Filtered,
-        tangents: Tangents,
-        verb: Estimation,
-        presence: Presence | None = None,
-    ) -> Result:
-        result = super()._estimate(system, y, filtered, tangents, verb)
-        report = {name: own[verb.sample_rows] for name, own in filtered.outputs.report.items()}
-        return result._replace(own=result.own | ({"report": report} if report else {}))

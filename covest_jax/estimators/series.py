@@ -32,9 +32,7 @@ def over_series(verb: Method) -> Method:
     @functools.wraps(verb)
     def method(self: Stages, y: Any, t: AllTimes = None, *more: object, **keywords: Any) -> object:
         def own(given: Any, number: int) -> Any:
-            is_list = isinstance(given, list | tuple) and any(
-                isinstance(g, Gaussian) for g in given
-            )
+            is_list = isinstance(given, list | tuple) and given and isinstance(given[0], Gaussian)
             if not is_list and not lists_arrays(given):
                 return given
             if len(given) != len(y):

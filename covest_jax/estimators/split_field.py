@@ -1,6 +1,6 @@
 """A separable field as independent scalar signals, one for each spatial eigenvector."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -73,7 +73,7 @@ class Modes(NamedTuple):
 
 def _mode_system(model: Model, schedule: Schedule, strength: Values) -> System:
     """Build the system of one mode, for samples whose mean has been removed."""
-    kernel = cast(Separable, model.signal)
+    kernel: PyTree = model.signal
     scalar, sampling = Model(kernel.temporal, White(1.0)), schedule.sampling
     joint, p = joint_block(scalar, schedule.clock, schedule.steps), jnp.asarray(sampling.p)
     zero = Unrolled([[0]])
@@ -112,7 +112,7 @@ class SplitField(Stages):
 
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[_SplitSystem, list[Check]]:
         targets = None if verb.of_samples else self.targets
-        modes = Modes.of(cast(Separable, self.model.signal), targets)
+        modes = Modes.of(self.model.signal, targets)  # type: ignore[arg-type]
         return _SplitSystem(modes, schedule), []
 
     def _gains(

@@ -54,8 +54,9 @@ class Stages(Parameterized):
 
     def bound(self, inputs: Numbers | None, layout: Layout) -> Self:
         """Return the estimator whose model knows the shape of a row of these inputs."""
-        model = bound(self.model, inputs, layout, self._reads_inputs)
-        return self if model is self.model else eqx.tree_at(lambda own: own.model, self, model)
+        if inputs is None or not self._reads_inputs:
+            return self
+        return eqx.tree_at(lambda own: own.model, self, bound(self.model, inputs, layout))
 
     @property
     def transform(self) -> str | None:

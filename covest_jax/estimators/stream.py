@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,7 +30,7 @@ from covest_jax.kalman.checked import Checked
 from covest_jax.kalman.diffuse import Augmented
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gaussian import Gaussian
-from covest_jax.kalman.step import State, Update
+from covest_jax.kalman.step import Kalman, State, Update
 from covest_jax.kalman.system import Unknowns
 from covest_jax.linalg import Dense, Factor, Fixed, take
 from covest_jax.model.dropouts import prior_moments
@@ -155,12 +156,11 @@ class Stream(Parameterized):
         if inputs is not None and not extra:
             inputs = as_floats(inputs, "inputs")[None]
         # The timeline is replaced, because the model's own would forget where even times begin.
-        record = dataclasses.replace(
+        record, timeline = (
             as_record(model, block, t, inputs, initial),
-            timeline=as_timeline(model.counted(t)),
-            same_gaps=False,
-            errors=errors,
+            as_timeline(model.counted(t)),
         )
+        record = record.replace(timeline=timeline, same_gaps=False, errors=errors)
         run = _on_host if is_top_level() else _update
         fields, memory, faults, *_ = run(bound, record, not extra)
         if record.timeline.elapsed is None and not self.estimator._throws(throw):
@@ -179,14 +179,12 @@ class Stream(Parameterized):
         return stream, raise_or_fill(estimate, faults, throw=False)
 
 
-def _bound(estimator: Estimator, y: Values, t: Times, inputs: Numbers | None) -> Estimator:
+def _bound(estimator: Estimator, y: Values, t: Any, inputs: Numbers | None) -> Estimator:
     """Read the inputs as those of a block if they fit one, and else as those of one sample."""
     if inputs is None or not estimator._reads_inputs:
         return estimator
-    rows, is_one_time = (
-        as_floats(inputs, "inputs"),
-        t is not None and not isinstance(t, Grid) and not np.ndim(t),
-    )  # type: ignore[arg-type]
+    rows = as_floats(inputs, "inputs")
+    is_one_time = not (t is None or isinstance(t, Grid) or np.ndim(t))
     if y.ndim and rows.shape[:1] == y.shape[:1] and not is_one_time:
         with contextlib.suppress(TypeError, ValueError):
             found = estimator.bound(rows, layout_of(y.shape))
@@ -198,35 +196,44 @@ def _bound(estimator: Estimator, y: Values, t: Times, inputs: Numbers | None) ->
 class _Resume(Filter):
     """The filter from where a stream left off. Its result also holds the state at its end."""
 
-    resumed: State
-    unknowns: Unknowns | None
-    prior: State | None
-    last_input: Values | None
+    stream: Stream
 
     def schedule(self, record: Schedule) -> Schedule:
-        inputs = record.inputs
-        if inputs and self.last_input is not None:
-            inputs = Dense(inputs.array().at[0, :, 0].set(self.last_input))
-        return record._replace(
-            resumed=self.resumed,
-            resumed_unknowns=self.unknowns,
-            resumed_prior=self.prior,
-            inputs=inputs,
-        )
+        own, inputs = self.stream, record.inputs
+        if inputs and own.inputs is not None:
+            inputs = Dense(inputs.array().at[0, :, 0].set(own.inputs))
+        spread = Dense(own.riccati) if own.factor is None else Factor(*map(Dense, own.factor))
+        kept = own.memory if own.excess is None else own.excess
+        memory = None if kept is None else Fixed(kept)
+        state = State(Dense(own.state[:, None]), spread, own.started == 0, memory)
+        record = record._replace(resumed=state, inputs=inputs)
+        if own.basis is not None:
+            unknowns = Unknowns(Dense(own.basis), Dense(own.triangle))
+            record = record._replace(resumed_unknowns=unknowns)
+        if own.prior is None:
+            return record
+        moments = Dense(own.prior[:, -1:]), Dense(own.prior[:, :-1])
+        return record._replace(resumed_prior=State(*moments, None))
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        result = super().__call__(filtered, model)
-        size, last = self.resumed.mean.shape[0], filtered.last
-        state, riccati = last.mean.array()[:size, 0], last.covariance.matrix().array()[:size, :size]
-        parts = (
-            last.covariance if filtered.gains.weights else (Dense(jnp.eye(size)), Dense(riccati))
+        result, size, last = (
+            super().__call__(filtered, model),
+            len(self.stream.state),
+            filtered.last,
         )
-        factor = jnp.stack([own.array() for own in parts])
-        memory = {"state": state, "riccati": riccati, "factor": factor, "memory": last.memory}
+        state, riccati = last.mean.array()[:size, 0], last.covariance.matrix().array()[:size, :size]
+        factor = jnp.stack([jnp.eye(size), riccati])
+        factor = (
+            jnp.stack([own.array() for own in last.covariance])
+            if filtered.gains.weights
+            else factor
+        )
+        kept = {"state": state, "riccati": riccati, "factor": factor, "memory": last.memory}
+        kept |= {"excess": last.memory, "started": jnp.ones(())}
         if filtered.gains.unknowns:
             basis, triangle, _ = Augmented.of(filtered).last_unknowns()
-            memory |= {"basis": basis.array()[:size], "triangle": triangle.array()}
-        return result._replace(own=result.own | {"kept": memory})
+            kept |= {"basis": basis.array()[:size], "triangle": triangle.array()}
+        return result._replace(own=result.own | {"kept": kept})
 
 
 def _blank_memory(estimator: Estimator, has_initial: bool = False) -> dict[str, PyTree]:
@@ -239,7 +246,9 @@ def _blank_memory(estimator: Estimator, has_initial: bool = False) -> dict[str, 
         shapes |= {"basis": (size, unknowns), "triangle": (unknowns, unknowns + 1)}
     if unknowns or model.linear_systems:
         shapes["count"] = ()
-    if model.input_count and _needs_last_input(estimator):
+    # A sample's input drives the step to the next, by a B or by an update's own prediction.
+    predicts = type(getattr(estimator, "update", Kalman())).predict is not Update.predict
+    if model.input_count and (predicts or any(own.input_count for own in model.linear_systems)):
         shapes["inputs"] = (model.input_count,)
     if (model.linear_systems or has_initial) and estimator.linear:
         clock = as_timeline(None, 1).clock
@@ -257,14 +266,6 @@ def blank_update_memory(estimator: Estimator) -> PyTree:
     prior = Gaussian(np.zeros(estimator.state_size), 1.0)
     first = eqx.filter_eval_shape(Checked(Fixed(estimator.update)).init, prior)
     return jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), first)
-
-
-def _needs_last_input(estimator: Estimator) -> bool:
-    """A sample's input drives the step to the next, by a B or by an update's own prediction."""
-    predicts = (
-        isinstance(estimator, Recursive) and type(estimator.update).predict is not Update.predict
-    )
-    return predicts or any(system.input_count for system in estimator.model.linear_systems)
 
 
 def _continued(stream: Stream, given: Timeline) -> Timeline:
@@ -304,39 +305,16 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     """Return the estimate's fields as the own ones, and the next memory as the shared ones."""
     model = stream.estimator.model.with_initial(record.initial)
     blank = _blank_memory(stream.estimator, stream.initial is not None)
-    if stream.factor is None:  # Format version 1 has none.
-        blank.pop("factor", None)
-    shapes = (
-        jax.tree.map(np.shape, own) for own in (blank, {n: getattr(stream, n) for n in blank})
-    )
-    if next(shapes) != next(shapes):
-        remedy = ", inputs=row" * ("inputs" in blank and stream.inputs is None)
-        raise ValueError(
-            f"The stream's state does not fit its estimator. Use Stream.of(estimator{remedy})."
-        )
-    if (
-        record.initial
-        and stream.initial is None
-        and (stream.basis is not None or (stream.estimator.linear and stream.prior is None))
-    ):
-        raise ValueError(
-            "With this model, give `initial` to Stream.of, since it sets what is kept."
-        )
+    for name, own in blank.items():
+        found, is_old = getattr(stream, name), name == "factor" and stream.factor is None
+        if not is_old and jax.tree.map(np.shape, found) != jax.tree.map(np.shape, own):
+            remedy = f"Stream.of(estimator{', inputs=row' * (name == 'inputs')})"
+            raise ValueError(f"The stream's state does not fit its estimator. Use {remedy}.")
+    lacks_room = stream.basis is not None or (stream.estimator.linear and stream.prior is None)
+    if record.initial and stream.initial is None and lacks_room:
+        raise ValueError("With this model, give `initial` to Stream.of, as it sets what is kept.")
     timeline = dataclasses.replace(_continued(stream, record.timeline), earlier=stream.count)
-    spread = Dense(stream.riccati) if stream.factor is None else Factor(*map(Dense, stream.factor))
-    kept = stream.memory if stream.excess is None else stream.excess
-    state = State(
-        Dense(stream.state[:, None]),
-        spread,
-        stream.started == 0,
-        None if kept is None else Fixed(kept),
-    )
-    unknowns, prior = None, None
-    if stream.basis is not None:
-        unknowns = Unknowns(Dense(stream.basis), Dense(stream.triangle))
-    if stream.prior is not None:
-        prior = State(Dense(stream.prior[:, -1:]), Dense(stream.prior[:, :-1]), None)
-    verb = _Resume(state, unknowns, prior, stream.inputs)
+    verb = _Resume(stream)
     record = record.replace(timeline=timeline)
     fields, _, faults, lost = run_trials(stream.estimator, verb, record)
     rounding = stream.started * timeline.resolution * abs(timeline.clock.elapsed[0])
@@ -344,9 +322,7 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
     faults = Faults.of([coarse]).then(faults)
 
     new = fields.pop("kept")
-    new["excess"] = stream.excess if new["memory"] is None else new["memory"]
     new["time"] = jnp.stack([timeline.high, timeline.low, timeline.clock.elapsed[-1]])
-    new["started"] = jnp.ones(())
     if stream.count is not None:
         new["count"] = stream.count + len(timeline)
     if record.inputs is not None:
@@ -357,8 +333,8 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
         last = take(prior_moments(joint, schedule)[0], -1)
         new["prior"] = jnp.hstack([last.covariance.array(), last.mean.array()])
     # A block that fails is passed over.
-    new = {name: own for name, own in new.items() if getattr(stream, name) is not None}
-    before = {name: getattr(stream, name) for name in new}
+    before = {n: old for n in new if new[n] is not None and (old := getattr(stream, n)) is not None}
+    new = {name: new[name] for name in before}
     kept = jax.tree.map(lambda a, b: jnp.where(faults.index > 0, a, b), before, new)
     del fields["status"]
     fields = jax.tree.map(lambda leaf: leaf[0], fields) if single else fields

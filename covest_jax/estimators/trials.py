@@ -104,7 +104,7 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         return _on_each_shard(estimator, verb, record)
     if estimator.transform:
         return _on_log_scale(estimator, verb, record)
-    if record.errors is not None or record.has_own_inputs or record.initial:
+    if record.errors is not None or np.ndim(record.inputs) > 2 or record.initial:
         return _with_own_systems(estimator, verb, record)
     y = record.y if estimator.model.sample_shape else record.y[..., None]
     y = y if record.extra is None else jnp.concatenate([y, record.extra], -1)
@@ -169,9 +169,8 @@ def _with_own_systems(estimator: Stages, verb: Verb, record: Record) -> Outcome:
 
     def one(own: PyTree) -> Outcome:
         trial = record.with_trials(own)
-        model = (
-            estimator.model if trial.errors is None else estimator.model.with_errors(trial.errors)
-        )
+        model = estimator.model
+        model = model if trial.errors is None else model.with_errors(trial.errors)
         model = model.with_initial(trial.initial) if trial.initial else model
         trial = trial.replace(same_gaps=same_gaps, errors=None, initial=None)
         return run_trials(eqx.tree_at(lambda e: e.model, estimator, model), verb, trial)

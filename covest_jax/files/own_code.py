@@ -59,8 +59,8 @@ def rebuilt(node: dict[str, Any], like: PyTree) -> PyTree:
     if like is None or _name(like) != name:
         found = "none was given" if like is None else f"it has a {_name(like)} there"
         raise NeedsCode(
-            f"holds the arrays of a {name!s:.60}, but not its code. Pass an estimator that is built "
-            f"in the same way as `like`; {found}."
+            f"holds the arrays of a {name!s:.60}, but not its code. Pass an estimator that is "
+            f"built in the same way as `like`; {found}."
         )
     own = _numbers_in(like)
     shapes = {

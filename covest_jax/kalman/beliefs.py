@@ -132,7 +132,7 @@ def mean_and_spread(weights: Sequence[Values], each: Sequence[Matrix]) -> tuple[
 class Plain(NamedTuple):
     mean: Matrix
     covariance: Matrix
-    #: This leads back to the prior. It takes n³ work, so it is kept only if it starts as not `None`.
+    #: This leads back to the prior. It takes n³ work, so it stays `None` if it starts so.
     trace: Backward | None = None
 
     def cross(self, rows: Matrix) -> Matrix:
@@ -226,10 +226,8 @@ class Factored(NamedTuple):
         sample = observed * side_by_side([seen, form.identity(m)])
         rows = stacked([sample, side_by_side([form.identity(n), form.zeros(n, m)])])
         lower, inverse, _, left = eliminate(rows, on_diagonal([weights, noise]), m, m)
-        whitener, precision = (
-            inverse[:m, :m] if m > 1 else None,
-            left.diagonal()[:m].map(reciprocal),
-        )
+        whitener = inverse[:m, :m] if m > 1 else None
+        precision = left.diagonal()[:m].map(reciprocal)
         residual, pull = whitened(whitener, innovation), lower[m:, :m]
         turn, gain = jax.lax.stop_gradient(lower[m:, m:]), basis @ pull
         trace = self.trace.then(Backward(turn, pull @ residual))

@@ -19,9 +19,7 @@ def _as_arrays(tree: PyTree, name: str) -> PyTree:
         if not isinstance(leaf, bool | int | float) and not hasattr(leaf, "dtype"):
             raise TypeError(f"{name} must hold arrays alone, but it holds {leaf!r:.60}.")
         found = jnp.asarray(leaf)
-        return found.astype(
-            float_type() if jnp.issubdtype(found.dtype, jnp.floating) else found.dtype
-        )
+        return found.astype(float_type()) if jnp.issubdtype(found.dtype, jnp.floating) else found
 
     return jax.tree.map(array, tree)
 
@@ -63,7 +61,7 @@ def _check_belief(belief: object, size: int, name: str) -> None:
 
 
 class Checked(Update):
-    """Run a user's update. The times that `predict` adds between the samples pass it by."""
+    """Run a user's update. The times that `predict` or padding adds pass it by."""
 
     own: Fixed
 
@@ -114,20 +112,12 @@ class Checked(Update):
         correction = correction or prior._belief().conditioned(sample._linearized(prior))[1]
         correction = correction._replace(details=True if sample._has_shown_model else None)
         density = jnp.where(sample.observed.any(), jnp.asarray(found[1], float_type()), 0)
-        is_smoothed, later = system.traits.smooths, _like(found[2], memory, name)
-        after = (posterior._descending_from(prior) if is_smoothed else posterior)._belief(
-            form=system.form
-        )
-        if system.context.is_sample is not None:
+        posterior = posterior._descending_from(prior) if system.traits.smooths else posterior
+        after, later = posterior._belief(form=system.form), _like(found[2], memory, name)
+        if (is_sample := system.context.is_sample) is not None:
             still = Backward(system.form.identity(system.size), system.form.zeros(system.size, 1))
-            both = (
-                after._replace(trace=still.then(after.trace)),
-                prior._belief()._replace(trace=still),
-            )
-            after = where(system.context.is_sample, *both)
-            later = jax.tree.map(
-                lambda a, b: jnp.where(system.context.is_sample, a, b), later, memory
-            )
+            moved = after._replace(trace=still.then(after.trace)), later
+            after, later = where(is_sample, moved, (prior._belief()._replace(trace=still), memory))
         return *prior._after(after, correction, density), later
 
     def report(self, memory: PyTree) -> dict[str, Array]:

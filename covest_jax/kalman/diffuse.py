@@ -16,7 +16,7 @@ S is never formed, since that would square its condition number.
 """
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from covest_jax.kalman.extremes import Fit
 from covest_jax.kalman.forward import Filtered, filter_means
 from covest_jax.kalman.passages import KalmanPassage
 from covest_jax.kalman.rounding import MOST_LOST, Rounding, growth
-from covest_jax.kalman.system import Columns, Unknowns
+from covest_jax.kalman.system import Unknowns
 from covest_jax.linalg import Dense
 from covest_jax.linalg.matrix import contract, matmul
 
@@ -55,9 +55,8 @@ class _Noise(NamedTuple):
     is_rounded: Bool[Array, " q"]
 
     @staticmethod
-    def after(steps: Values, unknowns: Unknowns | None) -> "_Noise":
-        columns = cast(Columns, cast(Unknowns, unknowns).columns)
-        turns, is_rounded, jitter, earlier = (own.array()[:, 0] for own in columns)
+    def after(steps: Values, unknowns: Unknowns) -> "_Noise":
+        turns, is_rounded, jitter, earlier = (own.array()[:, 0] for own in unknowns.columns)
         count = earlier + steps
         likely = epsilon() * (1 + jnp.sqrt(count) / 4 + turns * count / 4)
         floor = jnp.minimum(16 * likely + turns * jitter, _negligible())
@@ -135,7 +134,7 @@ def _judged(
     fit: Fit,
 ) -> Rounding:
     """Tell the guard of the fit β = `value`, whose residuals are the true innovations."""
-    turns = cast(Columns, cast(Unknowns, rounding.system.unknowns).columns).turns.array()[:, 0]
+    turns = rounding.system.unknowns.columns.turns.array()[:, 0]
     rows, right, value = jax.lax.stop_gradient((rows, right, value))
     terms, extremes = rows * value, rounding.extremes
     squares = (right + terms.sum(-1))[..., None] ** 2
@@ -225,7 +224,7 @@ class Augmented(NamedTuple):
 
     @property
     def _earlier(self) -> _Triangle:
-        both = cast(Unknowns, self.filtered.gains.unknowns).triangle.array()
+        both = self.filtered.gains.unknowns.triangle.array()
         return _Triangle(both[:, :-1], both[:, -1])
 
     def _stacked(self, rows: Float[Array, "N m q"]) -> Float[Array, "k q"]:
@@ -319,7 +318,7 @@ class Augmented(NamedTuple):
         # Rounding leaves a trace of an unseen direction, in proportion to the terms that cancel.
         gains = self.filtered.gains
         outputs = abs(gains.output.array()).reshape(-1, *gains.output.shape).max(0)
-        terms = contract(outputs, abs(cast(Unknowns, gains.unknowns).basis.array()))
+        terms = contract(outputs, abs(gains.unknowns.basis.array()))
         size = (abs(scaled) + jax.lax.stop_gradient(terms) / _safe(scale) * (scale > 0)).max(-1)
         size += abs(jax.lax.stop_gradient(spread)).sum(-1)
         rounding = noise.floor.max() * abs(unseen).max(0) * size[..., None]
@@ -381,7 +380,7 @@ def _basis_pass(filtered: Filtered, steps: KalmanPassage) -> Filtered:
     centred = gains._replace(
         passages=steps.centred(),
         mean=gains.form.zeros(*gains.mean.shape),
-        resumed_mean=cast(Unknowns, gains.unknowns).basis,
+        resumed_mean=gains.unknowns.basis,
         rounding=None,
     )
     return filter_means(centred, jnp.zeros((filtered.length, channels)))

@@ -16,7 +16,7 @@ from covest_jax.kalman.parallel import entering_means
 from covest_jax.kalman.passages import KalmanPassage, Passage
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.step import State, step
-from covest_jax.kalman.system import System, Unknowns, breakdown_check, sample_check
+from covest_jax.kalman.system import System, breakdown_check, sample_check
 from covest_jax.linalg import Form, Matrix, columns, form_of, over_times, scan, take
 
 
@@ -36,7 +36,7 @@ class Gains(NamedTuple):
     parallel: bool = False
     #: The part of `covariance` that no sample bears on.
     irreducible: Matrix | None = None
-    unknowns: Unknowns | None = None
+    unknowns: Any = None  # A diffuse start has `Unknowns`.
     rounding: Any = None  # This is a `Rounding`, unless the pass is not to be judged.
 
     @staticmethod

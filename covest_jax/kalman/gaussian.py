@@ -52,7 +52,7 @@ def _as_matrices(linear: Linearized, size: int, form: Form) -> Linearized:
         for own, shape, name in zip(linear, shapes, Linearized._fields, strict=True)
     )
     # A channel of infinite noise says nothing, and a missing one may hold anything.
-    observed = observed.map(lambda own, R: jnp.where(R == jnp.inf, 0, own), R.diagonal())
+    observed = observed.map(lambda own, R: jnp.where(jnp.isposinf(R), 0, own), R.diagonal())
     masks = observed, observed, observed @ observed.T
     kept = (own.map(lambda x, on: jnp.where(on, x, 0), on) for own, on in zip((e, H, R), masks))  # noqa: B905
     return Linearized(*map(form, (*kept, observed)))
@@ -210,11 +210,8 @@ class Gaussian:
         if self._log is prior._log:
             return self
         before = prior._held
-        (mean, factor, trace), basis = (
-            self._belief(form=form_of(before.mean)),
-            before.covariance.basis,
-        )
-        form, size = form_of(mean), mean.shape[0]
+        form, basis = form_of(before.mean), before.covariance.basis
+        (mean, factor, trace), size = self._belief(form=form), basis.shape[0]
 
         def solved(after: Matrix, start: Matrix, guess: Matrix) -> Matrix:
             rest = after - start - basis @ guess

@@ -12,32 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from covest_jax.core.arrays import Tree
 from covest_jax.kalman.passages import Passage
 from covest_jax.kalman.system import System
-from covest_jax.linalg import Dense, Matrix, form_of, map_matrices, over_times
-
-
-def products_before(
-    combine: Callable[[Tree, Tree], Tree],
-    empty: Tree,
-    elements: Tree,
-    length: int,
-    *,
-    reverse: bool = False,
-) -> Tree:
-    """For each time, the product of all earlier elements, or with `reverse` of all later ones."""
-
-    def filled(matrix: Matrix) -> Matrix:
-        return Dense(jnp.broadcast_to(matrix.array(), (length, *matrix.shape)))
-
-    def shifted(first: Matrix, each: Matrix) -> Matrix:
-        edge, rest = first.array()[None], each.array()
-        return Dense(jnp.concatenate([rest[1:], edge] if reverse else [edge, rest[:-1]]))
-
-    ordered = (lambda later, earlier: combine(earlier, later)) if reverse else combine
-    products = jax.lax.associative_scan(ordered, map_matrices(filled, elements), reverse=reverse)
-    return map_matrices(shifted, empty, products)
+from covest_jax.linalg import Dense, Matrix, form_of, over_times, products_before
 
 
 class AffineMap(NamedTuple):

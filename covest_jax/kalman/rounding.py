@@ -183,12 +183,8 @@ class Rounding(NamedTuple):
 
     def of_estimates(self, shrinking: Values | None = None) -> Lost:
         """Judge estimates whose variances are that far below their terms, or else the filter's."""
-        extremes, factored, rule = (
-            self.extremes,
-            self.system.care.factored,
-            type(self.system.update) is not Kalman,
-        )
-        fit = extremes.fit or Fit()
+        extremes, factored = self.extremes, self.system.care.factored
+        fit, rule = extremes.fit or Fit(), type(self.system.update) is not Kalman
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
         own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
         own *= 2 if rule else 1  # A rule's update has further products.

@@ -65,9 +65,8 @@ class Transition(_AtOneTime):
     @property
     def inputs(self) -> Float[Array, " k"] | None:
         """The row of `inputs` of the sample before, which drives this step, or `None`."""
-        return self._system.context.model.tree.as_given(
-            _vector(self._system.context.earlier_inputs)
-        )
+        context = self._system.context
+        return context.model.tree.as_given(_vector(context.earlier_inputs))
 
 
 class Sample(_AtOneTime):

@@ -14,10 +14,19 @@ from jaxtyping import Array, Float, Int, PyTree
 from covest_jax.core.arrays import Indices, Values
 from covest_jax.kalman.beliefs import Backward, Spread, whitened
 from covest_jax.kalman.forward import Filtered, Gains
-from covest_jax.kalman.parallel import products_before
 from covest_jax.kalman.passages import KalmanPassage, Passage
-from covest_jax.kalman.windows import following_windows
-from covest_jax.linalg import Factor, Matrix, larger, over_times, rowwise, scan, take, where
+from covest_jax.linalg import (
+    Factor,
+    Matrix,
+    following_windows,
+    larger,
+    over_times,
+    products_before,
+    rowwise,
+    scan,
+    take,
+    where,
+)
 
 
 class Moments(NamedTuple):

@@ -1,4 +1,4 @@
-"""The one step that every discrete estimator runs: an `Update` predicts, and then takes a sample."""
+"""The one step of every discrete estimator: an `Update` predicts, and then takes a sample."""
 
 import abc
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple

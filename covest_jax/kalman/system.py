@@ -41,7 +41,7 @@ class Unknowns(NamedTuple):
 
     basis: Matrix  # A, before the first step.
     triangle: Matrix  # The square root of what earlier samples said of β, beside its right side.
-    columns: Columns | None = None
+    columns: Any = None  # These are `Columns`, which a stream need not keep.
 
 
 @jax.tree_util.register_static
@@ -100,7 +100,7 @@ class System(NamedTuple):
     drive: Matrix | None = None
     #: The state in which a stream left off. Its memory is `Fixed`.
     resumed: State | None = None
-    unknowns: Unknowns | None = None
+    unknowns: Any = None  # A diffuse start has `Unknowns`.
     #: For an update that is not linear, H gives the signal alone, and this the colored noise.
     colored: Matrix | None = None
     context: Any = None  # Such an update also has a `Context`.

@@ -95,7 +95,7 @@ class Kernel(Parameterized):
         return None
 
     def _can_scale(self, sizes: set[str], parts: list[bool]) -> bool:
-        """Whether a fit can multiply it by a number, given its learnt sizes and its parts' answers."""
+        """Whether a fit can multiply it by a number, given its learnt sizes and its parts' say."""
         if not parts:
             return bool(sizes)
         return any("." not in size for size in sizes) or (any if self.multiplies else all)(parts)

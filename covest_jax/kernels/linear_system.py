@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from covest_jax.core.arrays import Values, as_floats, float_type, is_traced, namespace
 from covest_jax.core.errors import Check, Status, raise_known
-from covest_jax.core.parameters import covariance_check, parameter, variance_field
+from covest_jax.core.parameters import covariance_check, derived_field, parameter, variance_field
 from covest_jax.core.times import Clock
 from covest_jax.kernels.autoregressive import OnLattice
 from covest_jax.kernels.block import Block
@@ -86,9 +86,7 @@ class LinearSystem(OnLattice):
     )
     step: float = eqx.field(static=True, default=1.0, converter=float, kw_only=True)
     #: The states of infinite variance. They set a shape, so they must be known when tracing.
-    _unknown: tuple[int, ...] = eqx.field(
-        static=True, default=(), kw_only=True, metadata={"derived": True}
-    )
+    _unknown: tuple[int, ...] = derived_field((), static=True)
 
     starts_at_first_sample = True
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from covest_jax.core.arrays import Tree, Values, as_floats, epsilon, is_traced
 from covest_jax.core.calendar import in_months
 from covest_jax.core.errors import Check, Status
-from covest_jax.core.parameters import parameter, variance_field
+from covest_jax.core.parameters import derived_field, parameter, variance_field
 from covest_jax.core.times import Clock, as_dates, as_numbers
 from covest_jax.kernels.block import check_size
 from covest_jax.kernels.structural import Diffuse
@@ -67,20 +67,14 @@ class Regression(Diffuse):
     intensity: Values = variance_field(scalar=False, default=0.0)
     names: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
     #: What float32 loses of each time, so that rows are found in either precision.
-    _residue: Values | None = eqx.field(default=None, kw_only=True, metadata={"derived": True})
+    _residue: Values | None = derived_field()
     #: Whether `times` were dates, which a `Model` has yet to count in its own unit.
-    _is_dated: bool = eqx.field(
-        static=True, default=False, kw_only=True, metadata={"derived": True}
-    )
+    _is_dated: bool = derived_field(False, static=True)
     #: What float32 loses of X, if a regressor lies far from 0 beside its own range.
-    _rounding: Values | None = eqx.field(default=None, kw_only=True, metadata={"derived": True})
+    _rounding: Values | None = derived_field()
     #: Which regressors do, and which one is a constant that can take up their levels.
-    _far: tuple[bool, ...] = eqx.field(
-        static=True, default=(), kw_only=True, metadata={"derived": True}
-    )
-    _constant: int | None = eqx.field(
-        static=True, default=None, kw_only=True, metadata={"derived": True}
-    )
+    _far: tuple[bool, ...] = derived_field((), static=True)
+    _constant: int | None = derived_field(static=True)
 
     reads_time = True
 

@@ -40,3 +40,4 @@ from covest_jax.linalg.loops import (
 )
 from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, larger
 from covest_jax.linalg.structured import BlockDiagonal, Companion
+from covest_jax.linalg.windows import following_windows, products_before

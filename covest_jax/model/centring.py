@@ -19,7 +19,7 @@ from covest_jax.model.schedule import Schedule, part_sizes
 
 
 def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
-    """Return the model with centred regressors, and N on the signal's states, if there is any need."""
+    """Return the model with centred regressors, and N on the signal's states if any moved."""
     kernels, parts = leaves_of(model.signal), parts_of(model.signal)
     far = [i for i, own in enumerate(kernels) if isinstance(own, Regression) and any(own._far)]
     # A stream of format version 1 holds no factor, and its state is not centred.
@@ -27,12 +27,10 @@ def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
     if not far or is_old or len(kernels) != len(parts) or model.signal.shape:
         return model, None
     starts = list(itertools.accumulate(part_sizes(model, schedule), initial=0))
-    levels = [
-        (start, 1.0)
-        for start, own in zip(starts, kernels, strict=False)
-        if isinstance(own, LocalLevel | LocalTrend)
-    ]
+    levels = []
     for start, own in zip(starts, kernels, strict=False):
+        if isinstance(own, LocalLevel | LocalTrend):
+            levels.insert(0, (start, 1.0))
         if isinstance(own, Regression) and own._constant is not None:
             levels.append((start + own._constant, own.X[0, own._constant]))
     if not levels:
@@ -42,6 +40,5 @@ def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
         regression, taken = kernels[i].centred()  # type: ignore[attr-defined]
         shift = shift.at[row, starts[i] : starts[i + 1]].set(taken / jax.lax.stop_gradient(weight))
         moved.append(regression)
-    return eqx.tree_at(lambda own: [leaves_of(own.signal)[i] for i in far], model, moved), Dense(
-        shift
-    )
+    model = eqx.tree_at(lambda own: [leaves_of(own.signal)[i] for i in far], model, moved)
+    return model, Dense(shift)

@@ -26,16 +26,7 @@ def layout_of(shape: tuple[int, ...]) -> Layout:
     return layout
 
 
-def bound(model: Model, inputs: Numbers | None, layout: Layout, reads: bool = False) -> Model:
-    """Show the inputs to a model whose functions read them, or for an estimator that `reads` them."""
-    return (
-        _with_row(model, inputs, layout)
-        if inputs is not None and (reads or model.reads_inputs)
-        else model
-    )
-
-
-def _with_row(model: Model, inputs: Numbers, layout: Layout) -> Model:
+def bound(model: Model, inputs: Numbers, layout: Layout) -> Model:
     """Find the shape of one row of the inputs, and so that of what the model's functions return.
 
     It is the first under which the inputs fit the samples: a vector, a number, or more axes.
@@ -76,10 +67,8 @@ def as_inputs(
             "inputs were given, but the model has no LinearSystem with a B to take them, and no "
             "function such as h(x, u) to read them."
         )
-    given, shapes = (
-        as_floats(inputs, "inputs"),
-        [(count,), ()] if model._row is None else [model._row, (count,)],
-    )
+    given = as_floats(inputs, "inputs")
+    shapes = [(count,), ()] if model._row is None else [model._row, (count,)]
     for row in (row for row in shapes if np.prod(row) == count and given.ndim > len(row)):
         *leading, rows = given.shape[: given.ndim - len(row)]
         fits = rows >= length if future else rows == length

@@ -17,6 +17,7 @@ from covest_jax.core.parameters import (
     arity,
     call_with_some,
     covariance_check,
+    derived_field,
     numbers_or_function,
     parameter,
 )
@@ -87,17 +88,11 @@ class Model(Parameterized):
     persistence: Values | None = parameter("fraction", default=None, kw_only=True)
     outliers: Outliers | None = eqx.field(default=None, kw_only=True)
     #: The shape that an observation function returns, which is too slow to find on each use.
-    _returned: tuple[int, ...] | None = eqx.field(
-        static=True, default=None, kw_only=True, metadata={"derived": True}
-    )
+    _returned: tuple[int, ...] | None = derived_field(static=True)
     #: The shape of one row of `inputs`, once a call has shown it to a function that reads them.
-    _row: tuple[int, ...] | None = eqx.field(
-        static=True, default=None, kw_only=True, metadata={"derived": True}
-    )
+    _row: tuple[int, ...] | None = derived_field(static=True)
     #: The mean and the covariance of a call's `initial` state.
-    _initial: tuple[Values, Values] | None = eqx.field(
-        default=None, kw_only=True, metadata={"derived": True}
-    )
+    _initial: tuple[Values, Values] | None = derived_field()
 
     def __post_init__(self) -> None:
         shape = None
@@ -117,11 +112,8 @@ class Model(Parameterized):
                 lambda *given: jnp.asarray(call_with_some(self.observation, *given)), x, u, t
             ).shape
         except (TypeError, IndexError, ValueError, AttributeError) as error:
-            row = (
-                ""
-                if arity(self.observation) < 2
-                else f", with a row of `inputs` that is {u and f'of shape {u.shape}'}"
-            )
+            row = f", with a row of `inputs` that is {u and f'of shape {u.shape}'}"
+            row *= arity(self.observation) > 1
             raise TypeError(
                 f"observation must be a function, written with jax.numpy, of one x of shape "
                 f"{x.shape}{row}. Calling it gave: {error!s:.200}"
@@ -143,10 +135,6 @@ class Model(Parameterized):
     def reads_inputs(self) -> bool:
         """Whether one of its functions takes u."""
         return any(callable(own) and arity(own) > 1 for own in (self.observation, self.noise.level))
-
-    @property
-    def _waits(self) -> bool:
-        return callable(self.observation) and self._returned is None
 
     @property
     def outputs(self) -> int:
@@ -253,16 +241,12 @@ class Model(Parameterized):
             )
         if isinstance(self.colored, Correlated):
             refuse_as_factor((self.signal, self.colored), "Correlated")
-        if not self._waits:
+        if self._returned is not None or not callable(self.observation):
             self._validate_dropouts()
             self._validate_noises()
 
     def checks(self) -> list[Check]:
-        return (
-            []
-            if self._initial is None
-            else [covariance_check(self._initial[1], "initial's covariance")]
-        )
+        return [covariance_check(own, "initial's covariance") for own in (self._initial or ())[1:]]
 
     def _validate_noises(self) -> None:
         m, noise = self.channels, self.noise.shape

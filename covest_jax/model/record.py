@@ -1,20 +1,17 @@
 """Samples with their times, checked against a model's shapes."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
-from typing import Any, TypeGuard, cast
+from typing import Any, TypeGuard
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import PyTree
 from typing_extensions import TypeAliasType
 
 from covest_jax.core.arrays import Numbers, Values, as_floats, is_traced
-from covest_jax.core.calendar import in_months, is_monthly
 from covest_jax.core.jit import plain_tree
-from covest_jax.core.times import Grid, Timeline, Times, as_dates
+from covest_jax.core.times import Grid, Timeline, Times, warn_of_uneven_index
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.system import Care
 from covest_jax.model.given import as_initial, as_inputs
@@ -46,26 +43,18 @@ class Record:
 
     replace = dataclasses.replace
 
-    @property
-    def has_own_inputs(self) -> bool:
-        return self.inputs is not None and self.inputs.ndim > 2
-
     def of_trials(self) -> dict[str, PyTree]:
-        """Give the arrays that have the trials' axes, with `None` in the place of each other one."""
+        """Give the arrays that have the trials' axes, with `None` in the place of the others."""
         own = {"y": self.y, "extra": self.extra, "errors": self.errors}
-        own["inputs"] = self.inputs if self.has_own_inputs else None
-        pairs = zip(self.initial or (None, None), (1, 2), strict=True)
-        return own | {"initial": tuple(a if np.ndim(a) > rank else None for a, rank in pairs)}
+        own["inputs"] = self.inputs if np.ndim(self.inputs) > 2 else None
+        pairs = zip(self.initial or (), (1, 2), strict=False)
+        return own | {
+            "initial": self.initial and tuple(a if a.ndim > n else None for a, n in pairs)
+        }
 
     def with_trials(self, own: dict[str, PyTree]) -> "Record":
         """Put other arrays in the place of those that `of_trials` gives."""
-        given = {name: getattr(self, name) for name in own} | {
-            "initial": self.initial or (None, None)
-        }
-        both = jax.tree.map(
-            lambda a, b: b if a is None else a, own, given, is_leaf=lambda a: a is None
-        )
-        return dataclasses.replace(self, **both | {"initial": self.initial and both["initial"]})
+        return self.replace(**eqx.combine(own, {name: getattr(self, name) for name in own}))
 
 
 Samples = TypeAliasType("Samples", Numbers | Record)
@@ -95,36 +84,10 @@ def as_record(
     return record.replace(inputs=inputs)
 
 
-def _warn_of_uneven_index(y: object) -> None:
-    index = getattr(y, "index", None) if hasattr(y, "iloc") else None
-    dates = None if index is None else as_dates(index)
-    if dates is None or len(np.unique(np.diff(dates))) < 2:
-        return
-    if dates.dtype.kind == "M" and _is_regular(index, dates):
-        return
-    message = (
-        "y has an index of uneven dates, but no t was given, so its samples are taken as evenly "
-        "spaced. Pass y.index as t to use the dates, or y.to_numpy() to silence this."
-    )
-    warnings.warn(message, UserWarning, stacklevel=6)
-
-
-def _is_regular(index: Any, dates: np.ndarray) -> bool:
-    """Months, weekdays and local days differ in length, but nobody takes them for uneven."""
-    if hasattr(index, "to_timestamp"):
-        return len(np.unique(np.diff(index.asi8))) == 1
-    steps = np.diff(in_months(dates)).round()
-    with warnings.catch_warnings():
-        # pandas 3.1 warns that the type of this will change, but only its presence counts here.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        has_frequency = getattr(index, "inferred_freq", None) is not None
-    return has_frequency or (is_monthly(dates) and np.ptp(steps) == 0)
-
-
 def samples_record(model: Model, y: Numbers, t: Times) -> Record:
     """Make a record of the samples alone, without the inputs that the model may need."""
     if t is None:
-        _warn_of_uneven_index(y)
+        warn_of_uneven_index(y)
     y, sample = as_floats(y, "y"), model.sample_shape
     wanted = f"(..., N, {sample[0]})" if sample else "(..., N)"
     if y.ndim <= len(sample) or y.shape[y.ndim - len(sample) :] != sample:
@@ -164,15 +127,15 @@ def as_records(model: Model, y: object, t: AllTimes) -> list[Record] | None:
     """Make a record of each series, if y lists series."""
     if not lists_series(y, t):
         return None
-    times = list(t) if lists_arrays(t) else [cast(Numbers, t)] * len(y)
-    errors = model.noise.errors
+    times: list[Any] = list(t) if lists_arrays(t) else [t] * len(y)
+    errors: Values = model.noise.errors
     if len(times) != len(y):
         raise ValueError(f"y lists {len(y)} series, so t and truth must list as many.")
-    if errors is None or not errors.ndim:
-        return [samples_record(model, *pair) for pair in zip(y, times, strict=True)]
-    records = [
-        samples_record(model.with_errors(None), *pair) for pair in zip(y, times, strict=True)
-    ]
+    has_bars = np.ndim(errors) > 0
+    plain = model.with_errors(None) if has_bars else model
+    records = [samples_record(plain, *pair) for pair in zip(y, times, strict=True)]
+    if not has_bars:
+        return records
     lengths = [len(record.timeline) for record in records]
     if errors.shape != (len(y), max(lengths), *model.sample_shape):
         raise ValueError(

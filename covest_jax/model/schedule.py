@@ -110,7 +110,7 @@ def channel_variance(model: Model, level: Values) -> Matrix:
 
 
 def white_level(model: Model, clock: Clock, inputs: Matrix | None) -> Matrix:
-    """Give the variance or the intensity of the white noise as a matrix, at each time if it varies."""
+    """Give the white noise's variance or intensity as a matrix, at each time if it varies."""
     level, m = model.noise.level, model.channels
     if not callable(level):
         return channel_variance(model, level)
@@ -150,14 +150,9 @@ def white_checks(model: Model, schedule: Schedule) -> list[Check]:
     variances = noise.diagonal().array()
     is_bad = ~((variances >= 0) & (variances < jnp.inf)).all((1, 2))
     message = "White's function gives a variance that is negative or not finite, at t = {}."
-    first = Check(
-        is_bad.any(), Status.BAD_PARAMETER, message, schedule.clock.since(0.0)[is_bad.argmax()]
-    )
-    return (
-        [first, covariance_check(noise.array(), "White's result")]
-        if model.channels > 1
-        else [first]
-    )
+    time = schedule.clock.since(0.0)[is_bad.argmax()]
+    whole = [covariance_check(noise.array(), "White's result")] if model.channels > 1 else []
+    return [Check(is_bad.any(), Status.BAD_PARAMETER, message, time), *whole]
 
 
 def probabilities(p: Values | Matrix) -> Matrix:

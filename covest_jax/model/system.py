@@ -82,7 +82,7 @@ def _with_outputs_as_states(joint: Block, readout: Readout | None) -> tuple[Bloc
     """Turn a block that has a cross term M into one that has none, so that no step needs it.
 
     The output becomes C x + e, where the new states e are white, have the covariance M with x, and
-    have the variance -C M. That is the covariance of no real state, but the output has the right one.
+    have the variance -C M. No real state has that covariance, but the output has the right one.
     """
     if (M := joint.cross) is None:
         return joint, readout
@@ -136,10 +136,8 @@ def observed_blocks(
 
 def system_of(model: Model, joint: Block, sampling: Sampling, of_samples: bool = False) -> System:
     """Observe a joint block. With `of_samples`, the output is y without its white noise."""
-    form, (seen, read) = (
-        form_of(joint.transition),
-        observed_blocks(model, joint, sampling, of_samples),
-    )
+    form = form_of(joint.transition)
+    seen, read = observed_blocks(model, joint, sampling, of_samples)
     H, mean = weighted(sampling.p, form(sampling.observation)), form(sampling.mean)
     centre = form(sampling.readout.mean) if sampling.readout else mean
     moves = joint.transition, joint.process_noise, take(joint.variance, 0)
@@ -177,17 +175,11 @@ def _columns(blocks: list[Block], schedule: Schedule) -> Columns:
     turns = [_is_rounded(block.transition) for block in diffuse]
     rounded = [_is_rounded(block.output) for block in diffuse]
     clock, step = schedule.clock, jnp.max(schedule.steps)
-    jitter = (
-        16 * clock.resolution * abs(clock.high + clock.elapsed).max() / jnp.where(step > 0, step, 1)
-    )
+    rounding = 16 * clock.resolution * abs(clock.high + clock.elapsed).max()
     earlier = jnp.maximum(clock.numbers[0], 0)  # type: ignore[index]
-    each = (
-        jnp.broadcast_to(jnp.asarray(own, float), len(widths))
-        for own in (turns, rounded, jitter, earlier)
-    )
-    return Columns(
-        *(Dense(jax.lax.stop_gradient(jnp.repeat(own, widths))[:, None]) for own in each)
-    )
+    given = turns, rounded, rounding / jnp.where(step > 0, step, 1), earlier
+    each = (jnp.broadcast_to(jnp.asarray(own, float), len(widths)) for own in given)
+    return jax.lax.stop_gradient(Columns(*(Dense(own.repeat(widths)[:, None]) for own in each)))
 
 
 def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = False) -> System:
@@ -216,9 +208,8 @@ def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = Fals
             unknowns = where(schedule.is_first[0], unknowns, schedule.resumed_unknowns)
         basis = padded(unknowns.basis, system.size, count)
         system = system._replace(unknowns=Unknowns(basis, unknowns[1], _columns(blocks, schedule)))
-    return system._replace(
-        has_colored_noise=None if of_samples else has_colored_noise(model, joint)
-    )
+    is_colored = None if of_samples else has_colored_noise(model, joint)
+    return system._replace(has_colored_noise=is_colored)
 
 
 def _resumed(system: System, joint: Block, schedule: Schedule) -> System:

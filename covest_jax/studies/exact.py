@@ -27,10 +27,9 @@ from covest_jax.kalman.extremes import terms_of
 from covest_jax.kalman.forward import Gains
 from covest_jax.kalman.passages import Passage
 from covest_jax.kalman.rounding import shrinking_of
-from covest_jax.kalman.windows import following_windows
 from covest_jax.kernels.base import diffuse_names, stationarity_checks
 from covest_jax.kernels.block import merged
-from covest_jax.linalg import Dense, Form, Matrix, scan, take, where
+from covest_jax.linalg import Dense, Form, Matrix, following_windows, scan, take, where
 from covest_jax.model.dropouts import dropout_power, spread
 from covest_jax.model.model import Model
 from covest_jax.model.record import Record

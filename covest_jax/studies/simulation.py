@@ -185,7 +185,8 @@ def bound_to_times(
 
     if isinstance(part, Estimator):
         return part.bound(inputs, layout)
-    return bound(part, inputs, layout) if isinstance(part, Model) else part  # type: ignore[return-value]
+    is_reader = isinstance(part, Model) and part.reads_inputs and inputs is not None
+    return bound(part, inputs, layout) if is_reader else part  # type: ignore[return-value]
 
 
 def _check_range(model: Model) -> None:

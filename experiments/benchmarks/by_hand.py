@@ -63,7 +63,7 @@ def huber(mean: Any, P: Any, hidden: Any, innovation: Any, H: Any, R: Any) -> An
 
 @narrow
 def own_update(name: str) -> Race:
-    """Both sides give the filter's means and the sum of its covariances."""
+    """Time the filter's means on 256 trials of a tracker with four states and two channels."""
     A, H, roots = tracker(4, 2)
     y = jax.random.normal(jax.random.key(0), (4 * TRIALS, LENGTH, 2))
     keys = jax.random.split(jax.random.key(1))
@@ -87,7 +87,7 @@ def own_update(name: str) -> Race:
 
 @narrow
 def gradient(states: int, is_batch: bool, compiles: bool) -> Race:
-    """Time the gradient of a tracker's MSE in Q and R. With `compiles`, each round starts afresh."""
+    """Time the gradient of a tracker's MSE in Q and R, with `compiles` from its tracing on."""
     (A, H, roots), shape = tracker(states, 3), (TRIALS, LENGTH)[not is_batch :]
     y = jax.random.normal(jax.random.key(0), (*shape, 3))
 

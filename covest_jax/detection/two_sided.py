@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Indices, epsilon, float_type
+from covest_jax.detection.hypotheses import Hypotheses, Presence, Verdicts, Weights, posterior
 from covest_jax.kalman.beliefs import Linearized, Plain, whitened
 from covest_jax.kalman.forward import Filtered, Gains
-from covest_jax.kalman.hypotheses import Hypotheses, Presence, Verdicts, Weights, posterior
 from covest_jax.kalman.passages import AffinePassage
 from covest_jax.kalman.smoother import Moments, smooth
 from covest_jax.linalg import (

@@ -21,14 +21,14 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from covest_jax.core.arrays import epsilon, float_type
+from covest_jax.detection.hypotheses import Weights, groups
+from covest_jax.detection.two_sided import Seen, beliefs_about, left_out, weights_given_all
 from covest_jax.kalman.beliefs import Plain, expected, mean_and_spread, whitened
 from covest_jax.kalman.forward import Filtered, run_filter
-from covest_jax.kalman.hypotheses import Weights, groups
+from covest_jax.kalman.iterated import Iterated
 from covest_jax.kalman.rounding import Rounding
 from covest_jax.kalman.smoother import smooth
 from covest_jax.kalman.system import System
-from covest_jax.kalman.two_sided import Seen, beliefs_about, left_out, weights_given_all
-from covest_jax.kalman.updates import Iterated
 from covest_jax.linalg import Matrix, form_of, map_matrices, over_times, whiten
 
 # The first sweeps widen the beliefs by these factors. Outliers still distort them then, and a

@@ -1,4 +1,4 @@
-"""Products over a sliding window, in time and memory that do not grow with its width."""
+"""Associative products over many runs of times at once."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,9 +7,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from covest_jax.linalg import scan, where
+from covest_jax.linalg.loops import map_matrices, scan, where
+from covest_jax.linalg.matrix import Dense, Matrix
 
 Element = TypeVar("Element")
+
+
+def products_before(
+    combine: Callable[[Element, Element], Element],
+    empty: Element,
+    elements: Element,
+    length: int,
+    *,
+    reverse: bool = False,
+) -> Element:
+    """For each time, the product of all earlier elements, or with `reverse` of all later ones."""
+
+    def filled(matrix: Matrix) -> Matrix:
+        return Dense(jnp.broadcast_to(matrix.array(), (length, *matrix.shape)))
+
+    def shifted(first: Matrix, each: Matrix) -> Matrix:
+        edge, rest = first.array()[None], each.array()
+        return Dense(jnp.concatenate([rest[1:], edge] if reverse else [edge, rest[:-1]]))
+
+    ordered = (lambda later, earlier: combine(earlier, later)) if reverse else combine
+    products = jax.lax.associative_scan(ordered, map_matrices(filled, elements), reverse=reverse)
+    return map_matrices(shifted, empty, products)
 
 
 def following_windows(
@@ -23,7 +46,8 @@ def following_windows(
     """For each k, the associative product of the elements k + 1 to k + width that exist.
 
     Cut the record into pieces of `width`. A window is then the tail of one piece and the
-    head of the next, and one loop each way finds them all (van Herk's method).
+    head of the next, and one loop each way finds them all (van Herk's method). So neither time nor
+    memory grows with the width.
     """
     positions = jnp.arange(length)
     starts_piece = positions % jnp.maximum(width, 1) == 0

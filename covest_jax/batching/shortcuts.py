@@ -1,4 +1,4 @@
-"""Letting `jax.vmap` over the samples reach the paths for a leading axis, which are far faster."""
+"""Fast ways to a value, which derivatives pass by."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,15 @@ from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Tree
 from covest_jax.core.unstable import custom_vmap, fresh_copy
+
+
+def unless_differentiated(
+    fast: Callable[..., Tree], plain: Callable[..., Tree], *arguments: PyTree
+) -> Tree:
+    """Call `fast`. A derivative calls `plain`, which must give the same, in its place."""
+    either = eqx.filter_custom_jvp(lambda given: fast(*given))
+    either.def_jvp(lambda given, changes: eqx.filter_jvp(plain, given[0], changes[0]))
+    return either(arguments)
 
 
 def with_leading_axis_under_vmap(
@@ -27,10 +36,5 @@ def with_leading_axis_under_vmap(
         found = (jax.vmap(plain, axes) if any(jax.tree.leaves(batched[0])) else plain)(arrays, y)
         return found, jax.tree.map(lambda _: True, found)
 
-    # A function with a rule of its own for `vmap` has no reverse mode, so derivatives pass it by.
-    differentiable = eqx.filter_custom_jvp(lambda both: mapped(*both))
-    differentiable.def_jvp(
-        lambda primals, tangents: eqx.filter_jvp(lambda both: plain(*both), primals, tangents)
-    )
     # A NumPy array that `jax.vmap` maps must become a JAX one before it meets a custom rule.
-    return differentiable(jax.tree.map(fresh_copy, (arrays, y)))
+    return unless_differentiated(mapped, plain, *jax.tree.map(fresh_copy, (arrays, y)))

@@ -1,0 +1,1 @@
+"""The update of `Detector`, and the smoother that it has of its own."""
