@@ -40,6 +40,7 @@ nav:
       - automatic-models.md
       - structural-models.md
       - tracking.md
+      - own-updates.md
       - fitting.md
       - continuous.md
       - command-line.md
@@ -50,6 +51,7 @@ nav:
       - reference/models.md
       - reference/kernels.md
       - reference/estimators.md
+      - reference/updates.md
       - reference/fitting.md
       - reference/studies.md
       - reference/plots.md

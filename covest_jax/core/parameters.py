@@ -281,7 +281,7 @@ def as_pytree(function: Callable[..., Values]) -> Callable[..., Values]:
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def arity(function: Callable[..., Any]) -> int:
+def arity(function: Any) -> int:
     """Count the arguments that a user's function gets: those that it requires, and at least one."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -291,7 +291,7 @@ def arity(function: Callable[..., Any]) -> int:
     return max(sum(p.default is p.empty for p in positional), 1)
 
 
-def call_with_some(function: Callable[..., Any], *arguments: object) -> Any:
+def call_with_some(function: Any, *arguments: object) -> Any:
     return function(*arguments[: arity(function)])
 
 

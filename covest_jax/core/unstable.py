@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import operator
 import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -82,7 +83,7 @@ def batched_with(sources: Any, tree: Any) -> Any:
     JAX fails if a `custom_jvp` and its rule disagree on where their results have that axis.
     """
     flags = (leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(sources))
-    flag = functools.reduce(jax.lax.bitwise_or, flags, False)
+    flag = functools.reduce(operator.or_, flags, np.False_)
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
 
 

@@ -45,7 +45,7 @@ def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         return run_trials(estimator, verb, record)
 
     def run(settings: PyTree, y: Array) -> Outcome:
-        return run_trials(*settings[:2], settings[2].replace(y=y))._replace(shared={})
+        return run_trials(settings[0], settings[1], settings[2].replace(y=y))._replace(shared={})
 
     settings = estimator, verb, record.replace(y=None, same_gaps=None)
     return with_leading_axis_under_vmap(run, settings, record.y)

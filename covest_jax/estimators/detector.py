@@ -124,10 +124,10 @@ class Detector(NonlinearEstimator):
                 of_z if verb.of_samples else system, seen, filtered, verb.arrays
             )
             presence = hypotheses.presence(take(weights, entries))
-            mean, covariance = (
-                self._as_samples(*moments[:2], presence) if verb.of_samples else moments[:2]
-            )
-            result = verb.result(mean, covariance, moments[2], self.model, filtered.checks)
+            mean, covariance, lost = moments
+            if verb.of_samples:
+                mean, covariance = self._as_samples(mean, covariance, presence)
+            result = verb.result(mean, covariance, lost, self.model, filtered.checks)
         else:
             if verb.smooths:
                 rows = reader.rows(length)

@@ -137,7 +137,7 @@ class Predict(Estimation):
 
     def present_rows(self, record: Schedule) -> Int[Array, " joint"]:
         """Find the row of the inputs that holds at each time. Later rows go on at the last step."""
-        return jnp.maximum(jnp.floor(self._clock(record).numbers + 1e-3), 0).astype(int)
+        return jnp.floor(jnp.asarray(self._clock(record).numbers) + 1e-3).clip(0).astype(int)
 
     def _input_rows(self, length: int) -> Int[Array, " joint"]:
         """Find the last time before each that has an input of its own."""

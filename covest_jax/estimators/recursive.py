@@ -26,7 +26,7 @@ class Recursive(NonlinearEstimator):
         throw: whether a bad value raises an error, or gives NaN and a `status`.
     """
 
-    update: Update
+    update: Update  # type: ignore[misc]
 
     def validate(self) -> None:
         super().validate()

@@ -20,6 +20,7 @@ from covest_jax.estimators.refusals import lost_checks, with_lost_in_model
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.transform import logged, positive_check
 from covest_jax.estimators.verbs import Verb
+from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, stationarity_checks
 from covest_jax.model.estimands import readout
@@ -85,7 +86,7 @@ def _check_memory(system: PyTree, verb: Verb, y: Trials, same_gaps: bool | None)
     length, channels = y.shape[-2:]
     matrices, outputs, is_kept = 0, 0, isinstance(system, System) and verb.estimates
     if isinstance(system, System):
-        own = jax.tree.leaves(system._replace(context=None, update=None))
+        own = jax.tree.leaves(system._replace(context=None, update=Kalman()))
         matrices, outputs = sum(map(np.size, own)), system.output.shape[0]
     gains = is_kept * length * (system.size * (channels + outputs) + outputs**2)
     results = is_kept * y.size // channels * (outputs + (same_gaps is False) * outputs**2)
@@ -104,7 +105,7 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         return _on_each_shard(estimator, verb, record)
     if estimator.transform:
         return _on_log_scale(estimator, verb, record)
-    if record.errors is not None or np.ndim(record.inputs) > 2 or record.initial:
+    if record.errors is not None or record.has_own_inputs or record.initial:
         return _with_own_systems(estimator, verb, record)
     y = record.y if estimator.model.sample_shape else record.y[..., None]
     y = y if record.extra is None else jnp.concatenate([y, record.extra], -1)

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int, PyTree
 from typing_extensions import TypeAliasType
 
 from covest_jax.core.arrays import Indices, is_traced, whole_number
@@ -26,7 +26,7 @@ from covest_jax.model.model import Model
 from covest_jax.model.record import Record
 from covest_jax.model.schedule import Schedule
 
-Fields = dict[str, Float[Array, "..."]]
+Fields = dict[str, PyTree]
 #: A whole number, which may be traced.
 Count = TypeAliasType("Count", int | np.integer | Int[Array, ""])
 

@@ -134,7 +134,7 @@ def save(path: PathLike, estimator: "cj.Estimator | cj.Stream") -> None:
         raise TypeError("save needs concrete values: call it outside jit, vmap and grad.")
     marked, is_stream = estimator, isinstance(estimator, cj.Stream)
     if is_stream and (memory := estimator.memory) is not None:  # type: ignore[union-attr]
-        marked = dataclasses.replace(estimator, memory=own_code.Own(memory))  # type: ignore[call-arg]
+        marked = dataclasses.replace(estimator, memory=own_code.Own(memory))  # type: ignore[call-arg, arg-type]
     marked = jax.tree.map(
         lambda node: (
             own_code.Own(node) if _is_own(node) and not isinstance(node, own_code.Own) else node

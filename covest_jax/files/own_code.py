@@ -80,7 +80,7 @@ def rebuilt(node: dict[str, Any], like: PyTree) -> PyTree:
         values = [float(own) if isinstance(own, str) else own for own in entry["values"]]
         array = np.array(values, jnp.dtype(str(entry["dtype"]))).reshape(entry["shape"])
         if _is_key(leaf):
-            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
         if not eqx.is_array(leaf):
             return array.item()
         # JAX might narrow float64, so that stays in NumPy.

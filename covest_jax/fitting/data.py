@@ -145,7 +145,7 @@ def as_series(
             f"y lists {len(records)} series, so t, truth, inputs and initial must list as many."
         )
     given = zip(records, each, starts, strict=True)
-    records = [as_record(model, record, None, *own, bool(shapes.rows)) for record, *own in given]
+    records = [as_record(model, record, None, u, x, bool(shapes.rows)) for record, u, x in given]
     records = jax.device_get(records)
     if all(np.isnan(record.y).all() for record in records):
         raise ValueError("Every sample in y is missing (NaN), so there is nothing to fit to.")

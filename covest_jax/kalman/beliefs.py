@@ -16,7 +16,7 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,8 @@ from covest_jax.linalg import (
     whiten,
 )
 
-Spread = Matrix | Factor
+#: A covariance: a `Matrix` beside `Plain` beliefs, and a `Factor` beside `Factored` ones.
+Spread: TypeAlias = Any
 
 
 class Linearized(NamedTuple):
@@ -100,7 +101,7 @@ class Correction(NamedTuple):
     residual: Matrix  # The innovation, after the whitener.
     precision: Matrix  # That of each residual. It is 0 for a channel that is missing.
     gain: Matrix  # It turns the residual into the change in the mean,
-    pull: Matrix | None  # and this turns it into that of the `Backward`.
+    pull: Any  # and this turns it into that of the `Backward`.
     explained: Matrix  # The variance of each channel without its noise.
     details: PyTree = None  # A built-in update may keep more here.
 
@@ -116,6 +117,11 @@ def whitened(whitener: Matrix | None, rows: Matrix) -> Matrix:
 def margin() -> float:
     """In `Plain`, a noise counts as at least this part of the terms of its signal's variance."""
     return 4 * epsilon()
+
+
+def trace_of_noise() -> float:
+    """In `Factored`, a noise of 0 counts as this part of them, so that a sample may be repeated."""
+    return 4 * negligible()
 
 
 def expected(weights: Sequence[Values], each: Sequence[Matrix]) -> Matrix:
@@ -219,8 +225,7 @@ class Factored(NamedTuple):
     def conditioned(self, linear: Linearized) -> tuple["Factored", Correction]:
         (innovation, H, noise, observed), (basis, weights) = linear, self.covariance
         (m, n), form, seen = H.shape, form_of(self.mean), H @ basis
-        # A sample with no noise gets a trace of it, so that it may be repeated.
-        least = ((H * H) @ self.covariance.diagonal()).scaled(4 * negligible())
+        least = ((H * H) @ self.covariance.diagonal()).scaled(trace_of_noise())
         lack = least.map(lambda own, R: jnp.where(R == 0, own, 0), noise.diagonal())
         noise = noise + jax.lax.stop_gradient(lack).as_diagonal()
         sample = observed * side_by_side([seen, form.identity(m)])

@@ -28,7 +28,7 @@ def _like(memory: PyTree, before: PyTree, name: str) -> PyTree:
     """A loop's memory must keep its structure, its shapes and its kinds of number."""
     memory = _as_arrays(memory, f"The memory that {name} returns")
     found, wanted = (jax.tree.map(jnp.shape, own) for own in (memory, before))
-    is_alike = jax.tree.structure(memory) == jax.tree.structure(before)
+    is_alike = len({jax.tree.structure(own) for own in (memory, before)}) == 1
     if not is_alike or jax.tree.leaves(found) != jax.tree.leaves(wanted):
         raise ValueError(
             f"{name} returns a memory of shape {found}, but it was given one of shape {wanted}. "

@@ -181,11 +181,11 @@ def watched(
     return (terms, precision), so_far.then(now)
 
 
-def spoilt_if_negative(prior: Belief, posterior: Belief, correction: Correction) -> Belief:
+def spoilt_if_negative(prior: Plain, posterior: Plain, correction: Correction) -> Plain:
     """A kernel that is given by its factors may fail to be a covariance. NaN reports that."""
     terms = terms_of(correction.linear.matrix, prior.covariance.diagonal().map(abs))
     deficit = correction.linear.observed * (
         correction.explained + terms.scaled(math.sqrt(epsilon()))
     )
     spoilt = jnp.where((deficit.array() < 0).any(), jnp.nan, 1.0)
-    return posterior._replace(covariance=posterior.covariance.matrix().scaled(spoilt).symmetric())
+    return posterior._replace(covariance=posterior.covariance.scaled(spoilt).symmetric())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.errors import Check
-from covest_jax.kalman.beliefs import Factored, channel_log_densities
+from covest_jax.kalman.beliefs import Backward, Factored, channel_log_densities
 from covest_jax.kalman.extremes import Extremes, Sizes, reciprocal_of, with_jump
 from covest_jax.kalman.parallel import entering_means
 from covest_jax.kalman.passages import KalmanPassage, Passage
@@ -97,11 +97,12 @@ def keeping_step(state: State, inputs: tuple[System, Matrix, Matrix]) -> tuple[S
     (state, found), system = step(state, inputs), inputs[0]
     posterior, correction, is_linear = found.posterior, found.correction, system.update._is_linear
     # `filtered_of` puts the system's own matrices in the empty places, so no copy is stored.
-    own: Any = None, None, None if is_linear else correction.linear.matrix, None
-    passage = KalmanPassage(*own, correction.whitener, correction.gain, correction.precision)
+    none: Any = None
+    H, weighing = none if is_linear else correction.linear.matrix, correction.precision
+    passage = KalmanPassage(none, none, H, none, correction.whitener, correction.gain, weighing)
     residual = correction.residual
     if system.leaves_trace:
-        passing, pull, added = found.back.then(posterior.trace)
+        passing, pull, added = found.back.then(posterior.trace or Backward())
         weighs = found.back.passed(correction.pull) if is_linear else None
         passage = passage._replace(passing=passing, pull=weighs, added=added)
         residual = residual if is_linear else pull
@@ -187,4 +188,4 @@ def filter_means(gains: Gains, y: Float[Array, "N m"]) -> Filtered:
         extremes = rounding.extremes._replace(sizes=sizes)
         gains = gains._replace(rounding=rounding._replace(extremes=extremes))
     state = gains.last._replace(mean=last)
-    return Filtered(gains, *outputs, len(y), state, [sample_check(last.sum())])
+    return Filtered(gains, outputs[0], outputs[1], len(y), state, [sample_check(last.sum())])

@@ -1,7 +1,7 @@
 """`Gaussian`: a belief of `beliefs.py` as an update sees it, with plain arrays on every side."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def _as_matrices(linear: Linearized, size: int, form: Form) -> Linearized:
     observed = observed.map(lambda own, R: jnp.where(jnp.isposinf(R), 0, own), R.diagonal())
     masks = observed, observed, observed @ observed.T
     kept = (own.map(lambda x, on: jnp.where(on, x, 0), on) for own, on in zip((e, H, R), masks))  # noqa: B905
-    return Linearized(*map(form, (*kept, observed)))
+    return Linearized._make(form(own) for own in (*kept, observed))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -188,7 +188,8 @@ class Gaussian:
     def _factor(belief: Belief) -> Factor:
         return Factor.of(belief.covariance) if isinstance(belief, Plain) else belief.covariance
 
-    def _belief(self, channels: int = 1, form: Form | None = None) -> Belief:
+    def _belief(self, channels: int = 1, form: Form | None = None) -> Any:
+        """Give the `Belief`. One that a user built from arrays becomes a `Factored` one here."""
         if not isinstance(self._held, _Arrays):
             return self._held if form is None else map_matrices(form, self._held)
         mean, basis, weights, shift, turn = (jnp.asarray(own, float_type()) for own in self._held)
@@ -199,8 +200,8 @@ class Gaussian:
             )
         form = form or form_for(len(mean), channels)
         arrays = mean[:, None], basis, weights, shift[:, None], turn
-        mean, basis, weights, shift, turn = (form(Dense(own)) for own in arrays)
-        return Factored(mean, Factor(basis, weights).refactored(), Backward(turn, shift))
+        m, L, C, pull, passing = (form(Dense(own)) for own in arrays)
+        return Factored(m, Factor(L, C).refactored(), Backward(passing, pull))
 
     def _descending_from(self, prior: "Gaussian") -> "Gaussian":
         """Give this belief the trace that leads back to that prior, however it was made.
@@ -209,7 +210,7 @@ class Gaussian:
         """
         if self._log is prior._log:
             return self
-        before = prior._held
+        before = prior._belief()
         form, basis = form_of(before.mean), before.covariance.basis
         (mean, factor, trace), size = self._belief(form=form), basis.shape[0]
 

@@ -111,7 +111,7 @@ def _forward(
     def accumulate(carry: tuple[State, _Sum], inputs: PyTree) -> tuple[tuple[State, _Sum], PyTree]:
         before, so_far = carry
         after, output = step(before, _step_inputs(*inputs))
-        correction = output.correction._replace(linear=None, explained=None)
+        correction = output.correction._replace(linear=None, explained=None)  # type: ignore[arg-type]
         terms = correction.precision, correction.residual
         # A small step is cheaper to repeat than to store. XLA shares this product with `predict`.
         moved = inputs[0].transition @ before.covariance

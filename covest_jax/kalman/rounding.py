@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
-from covest_jax.kalman.beliefs import margin
+from covest_jax.kalman.beliefs import margin, trace_of_noise
 from covest_jax.kalman.extremes import Extremes, Fit
 from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System
@@ -132,7 +132,7 @@ class Rounding(NamedTuple):
         """Whether a channel, or a combination of them, has no noise, so that a variance may be 0.
 
         Errors are then judged by the deviations of the innovations. A factor is the last resort,
-        so for it a noise far below every innovation counts as none, and so does a colored one.
+        so for it a noise far below every innovation counts as none.
         """
         noise = jax.lax.stop_gradient(self.system.noise)
         lacks = noise.diagonal().array() == 0
@@ -141,13 +141,7 @@ class Rounding(NamedTuple):
             lacks |= scaled < epsilon() ** 0.75 * self._weight
         found = lacks.any() if noise.shape[0] == 1 else lacks.any() | ~has_full_rank(take(noise, 0))
         colored = self.system.has_colored_noise
-        return found if colored is None or self.system.care.factored else found & ~colored
-
-    @property
-    def _takes_margin(self) -> Bool[Array, ""]:
-        """Whether the white noise may be below the margin in w, which then adds to a variance."""
-        terms = _most(self.extremes.terms) * jnp.max(self._weight)
-        return self.system.noise.diagonal().array().min() < margin() * terms
+        return found if colored is None else found & ~colored
 
     @property
     def _weight(self) -> Values:
@@ -186,10 +180,14 @@ class Rounding(NamedTuple):
         extremes, factored = self.extremes, self.system.care.factored
         fit, rule = extremes.fit or Fit(), type(self.system.update) is not Kalman
         lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
-        own = self._by_shrinking(_most(extremes.shrinking) if shrinking is None else shrinking)
-        own *= 2 if rule else 1  # A rule's update has further products.
-        if self.system.has_colored_noise is not None and not factored:
-            own *= jnp.where(self._takes_margin, 3, 1)
+        most = _most(extremes.shrinking) if shrinking is None else shrinking
+        own = self._by_shrinking(most) * (2 if rule else 1)  # A rule's update has further products.
+        if self.system.has_colored_noise is not None:
+            # Where white noise is lacking, an update adds a little, and that adds to a variance.
+            least = trace_of_noise() if factored else margin()
+            terms = least * _most(extremes.terms) * jnp.max(self._weight)
+            is_added = self.system.noise.diagonal().array().min() < terms
+            own += jnp.where(is_added, (2 if factored else 4) * least * most, 0)
         variances = jnp.where(lacks_noise, in_gains, jnp.maximum(own, in_gains / 4))
         # The model's own mean passes through no step, so its rounding does not grow.
         level = jnp.sqrt(_most(extremes.sizes.level)) * repeated + jnp.sqrt(_most(extremes.centre))

@@ -98,10 +98,10 @@ class Sample(_AtOneTime):
     def predict(self, state: Float[Array, " n"]) -> Float[Array, " m"]:
         """Give the sample that a state would cause without white noise, of shape `(m,)`."""
         system = self._system
-        state = shaped(state, (system.size,), "The state", system.form)
-        signal = _vector(system.observation @ state + system.offset)
+        column = shaped(state, (system.size,), "The state", system.form)
+        signal = _vector(system.observation @ column + system.offset)
         signal = self._observed(signal) if system.traits.has_function else signal
-        return signal + _vector(system.colored @ state) if system.colored else signal
+        return signal + _vector(system.colored @ column) if system.colored else signal
 
     def linearize(self, around: Gaussian) -> Linearized:
         """Linearize the model's observation at the mean of a belief, which is usually the prior.

@@ -111,7 +111,7 @@ def _spreads(filtered: Filtered) -> tuple[Spread, Matrix, Values]:
     start = Factor(start.basis, take(gains.weights, -1)) if gains.weights else start
     read = gains.passages, gains.error_cross, gains.rounding and gains.rounding.variances
     carry, found = scan(go_back, (start, jnp.zeros(())), read, filtered.length, reverse=True)
-    return *found, carry[1]
+    return found[0], found[1], carry[1]
 
 
 def smooth(filtered: Filtered) -> Moments:

@@ -79,8 +79,8 @@ class State(NamedTuple):
 
     mean: Matrix
     covariance: Spread
-    #: Whether the next time is the first, whose prior is given and not predicted.
-    is_first: Values | None
+    #: Whether the next time is the first, whose prior is given. `None` says that it never is.
+    is_first: Values
     memory: PyTree = None
     extremes: Any = None  # The guard against lost digits reads these `Extremes`.
 
@@ -107,7 +107,8 @@ def step(state: State, inputs: tuple["System", Matrix, Matrix]) -> tuple[State, 
         covariance = where(state.is_first, system.initial_variance, before.covariance)
         before = before._replace(covariance=covariance)
 
-    prior = Gaussian._of(before, log := [])
+    log: list[tuple[Values, Correction]] = []
+    prior = Gaussian._of(before, log)
     sample = Sample(system, prior, values, mask)
     posterior, density, memory = update(prior, sample, state.memory)
 

@@ -143,11 +143,12 @@ class System(NamedTuple):
     @property
     def initial_state(self) -> State:
         form, size, first = self.form, self.size, self.initial_variance
-        mean, spread, is_first, memory, _ = self.resumed or State(None, None, jnp.asarray(True))
+        start: Any = self.resumed or (None, None, jnp.asarray(True), None, None)
+        mean, spread, is_first, memory, _ = start
         mean, nothing = form(padded(mean, size, 1)) if mean else form.zeros(size, 1), (size, size)
         if isinstance(first, Factor):
             spread = Factor(form.identity(size), spread) if isinstance(spread, Matrix) else spread
-            spread = Factor(*map(form, spread)).refactored() if spread else first
+            spread = map_matrices(form, spread).refactored() if spread else first
         else:
             spread = form(padded(spread.matrix(), *nothing)) if spread else form.zeros(*nothing)
             spread = spread.symmetric()

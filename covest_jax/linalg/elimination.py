@@ -131,20 +131,22 @@ def eliminate(rows: Matrix, weights: Matrix, known: int, general: int) -> Elimin
     return batched_with((rows, weights), found) if isinstance(rows, Unrolled) else found
 
 
-def _change(tangent: Matrix) -> Matrix | None:
+def _change(tangent: Any) -> Matrix | None:
     """Read a matrix's derivative, in which the constants of an unrolled one count as 0."""
     if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent)):
         return None
     if not isinstance(tangent, Unrolled):
         return tangent
-    return tangent.map(lambda own: 0 if is_constant(own) or isinstance(own, SymbolicZero) else own)
+    return Unrolled(
+        [0 if isinstance(x, float | SymbolicZero) else x for x in row] for row in tangent.rows
+    )
 
 
 def _shaped_like(value: Matrix, change: Matrix | None) -> Matrix:
     """Lay a derivative out as its value is."""
     if change is not None and not isinstance(value, Unrolled):
         return change.dense()
-    entries = (itertools.chain(*own.unrolled().rows) for own in (value, change) if change)
+    entries = (itertools.chain(*own.unrolled().rows) for own in (value, change) if change and own)
     moving = {id(own): entry for own, entry in zip(*entries, strict=True) if not is_constant(entry)}
     return jax.tree.map(lambda leaf: moving.get(id(leaf), SymbolicZero(jax.typeof(leaf))), value)
 

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from covest_jax.core.arrays import Values
 from covest_jax.kernels import LocalLevel, LocalTrend, Regression
 from covest_jax.kernels.base import leaves_of, parts_of
 from covest_jax.linalg import Dense, Factor, Matrix
@@ -27,7 +28,7 @@ def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
     if not far or is_old or len(kernels) != len(parts) or model.signal.shape:
         return model, None
     starts = list(itertools.accumulate(part_sizes(model, schedule), initial=0))
-    levels = []
+    levels: list[tuple[int, Values]] = []
     for start, own in zip(starts, kernels, strict=False):
         if isinstance(own, LocalLevel | LocalTrend):
             levels.insert(0, (start, 1.0))

@@ -196,7 +196,7 @@ class Model(Parameterized):
             found["p"] = self.p
         if self.noise.shape and len(self.noise.shape) == (3 if self.sample_shape else 1):
             found["noise"] = self.noise.level
-        if not callable(self.observation) and np.ndim(self.observation) == 3:
+        if getattr(self.observation, "ndim", 0) == 3:
             found["observation"] = self.observation
         return found
 

@@ -43,10 +43,14 @@ class Record:
 
     replace = dataclasses.replace
 
+    @property
+    def has_own_inputs(self) -> bool:
+        return self.inputs is not None and self.inputs.ndim > 2
+
     def of_trials(self) -> dict[str, PyTree]:
         """Give the arrays that have the trials' axes, with `None` in the place of the others."""
         own = {"y": self.y, "extra": self.extra, "errors": self.errors}
-        own["inputs"] = self.inputs if np.ndim(self.inputs) > 2 else None
+        own["inputs"] = self.inputs if self.has_own_inputs else None
         pairs = zip(self.initial or (), (1, 2), strict=False)
         return own | {
             "initial": self.initial and tuple(a if a.ndim > n else None for a, n in pairs)

@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
     sampling: Sampling
     queries: Queries | None = None
     #: This is false at the times that `predict` or padding adds, if there are any.
-    is_sample: Bool[Array, " N"] | None = None
+    is_sample: Flags = None
     #: The state in which a stream left off.
     resumed: State | None = None
     resumed_unknowns: Unknowns | None = None
@@ -174,7 +174,11 @@ def schedule_of(
     sampling = Sampling(p, H, noise, timeline.steps, mean_at(model, timeline.clock), None, nominal)
     # The input of each sample drives the step to the next one.
     earlier = present and Dense(jnp.roll(present.array(), 1, 0))
-    given = {"inputs": earlier, "present_inputs": present, "given_inputs": inputs}
+    given: dict[str, Values] = {
+        "inputs": earlier,
+        "present_inputs": present,
+        "given_inputs": inputs,
+    }
     is_sample = None if timeline.real is None else jnp.arange(len(timeline)) < timeline.real
     return Schedule(timeline.clock, timeline.steps, sampling, None, is_sample, **given)
 

@@ -77,7 +77,7 @@ def _run_chunk(
             # A simulator may give L·x in place of x, if their shapes differ.
             is_whole, shape = estimate.mean.shape == signal.shape, estimate.mean.shape[1:]
             signal = projected(design.target, signal) if is_whole else signal
-            if is_whole or np.ndim(design.target) and shape[1:] == design.target.shape[-1:]:
+            if is_whole or (shape[1:] and shape[1:] == getattr(design.target, "shape", ())[-1:]):
                 estimate = projected_estimate(design.target, estimate)
             if estimate.mean.shape != signal.shape:
                 raise ValueError(

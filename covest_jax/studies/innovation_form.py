@@ -1,7 +1,6 @@
 """A true state for kernels that are known by their covariance alone."""
 
 import jax.numpy as jnp
-import numpy as np
 
 from covest_jax.core.errors import Check
 from covest_jax.kalman.gains import kalman_gains
@@ -18,7 +17,7 @@ def with_state(block: Block, length: int) -> tuple[Block, list[Check]]:
     if block.cross is None:
         return block, []
     gains, checks = kalman_gains(
-        noise_free_system(block), np.ones((length, block.output.shape[0]), bool)
+        noise_free_system(block), jnp.ones((length, block.output.shape[0]), bool)
     )
     gain, precision = gains.passages.gain[: block.size], gains.passages.precision
     variances = precision.map(lambda d: (d != 0) / jnp.where(d != 0, d, 1))

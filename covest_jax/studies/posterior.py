@@ -16,10 +16,10 @@ from covest_jax.estimators.precision import (
     narrowed_if_possible,
     unless_users_code_fails,
 )
+from covest_jax.estimators.series import bound_to_samples
 from covest_jax.estimators.transform import logged
 from covest_jax.estimators.verbs import Estimation, Fields
 from covest_jax.kalman.gaussian import Gaussian
-from covest_jax.model.given import layout_of
 from covest_jax.model.record import Record, Samples, as_record
 from covest_jax.studies.simulation import check_key, draw_trials, study_timeline
 
@@ -58,7 +58,7 @@ def sample_posterior(
     check_key(key)
     if not (estimator.linear and estimator.scale_free):
         raise TypeError(f"{type(estimator).__name__} has no Gaussian posterior. Use Discrete.")
-    estimator = estimator.bound(inputs, layout_of(np.shape(getattr(y, "y", y))))  # type: ignore[arg-type]
+    estimator = bound_to_samples(estimator, y, t, inputs)
     model = estimator.model
     record = as_record(model, y, t, inputs, initial, future=at is not None)
     if estimator.transform:

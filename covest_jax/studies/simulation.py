@@ -186,7 +186,7 @@ def bound_to_times(
     if isinstance(part, Estimator):
         return part.bound(inputs, layout)
     is_reader = isinstance(part, Model) and part.reads_inputs and inputs is not None
-    return bound(part, inputs, layout) if is_reader else part  # type: ignore[return-value]
+    return bound(part, inputs, layout) if is_reader else part  # type: ignore[return-value, arg-type]
 
 
 def _check_range(model: Model) -> None:
