@@ -131,12 +131,12 @@ class Rounding(NamedTuple):
     def lacks_noise(self) -> Bool[Array, ""]:
         """Whether a channel, or a combination of them, has no noise, so that a variance may be 0.
 
-        Errors are then judged by the deviations of the innovations. A factor is the last resort,
-        so for it a noise far below every innovation counts as none.
+        Errors are then judged by the deviations of the innovations. A factor in float64 is the last
+        resort, so there a noise far below every innovation counts as none.
         """
         noise = jax.lax.stop_gradient(self.system.noise)
         lacks = noise.diagonal().array() == 0
-        if self.system.care.factored:
+        if self.system.care.factored and float_type() == jnp.float64:
             scaled = (noise.diagonal() * self.extremes.precision).array()
             lacks |= scaled < epsilon() ** 0.75 * self._weight
         found = lacks.any() if noise.shape[0] == 1 else lacks.any() | ~has_full_rank(take(noise, 0))
