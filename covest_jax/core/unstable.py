@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.custom_batching import custom_vmap as custom_vmap
 from jax.custom_derivatives import SymbolicZero as SymbolicZero
-from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.extend.core import Primitive, get_opaque_trace_state, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, xla
 from jaxtyping import Array, Bool
 
@@ -143,6 +143,48 @@ batching.defvectorized(_retype)
 def as_varying(value: Any, axes: frozenset[str]) -> Array:
     """Relabel the axes along which a value differs. Its gradient is relabelled back, not summed."""
     return _retype.bind(value, axes=axes)
+
+
+def _run_ruled(*values: Any, jaxpr: Any, rule: Any) -> Any:
+    return jaxpr_as_fun(jaxpr)(*values)
+
+
+def _differentiate_ruled(values: Any, tangents: Any, *, jaxpr: Any, rule: Any) -> Any:
+    results = _ruled.bind(*values, jaxpr=jaxpr, rule=rule)
+    changes = rule(list(values), results, [None if type(t) is ad.Zero else t for t in tangents])
+    zeros = (ad.Zero(jax.typeof(own).to_tangent_aval()) for own in results)
+    return results, [zero if own is None else own for own, zero in zip(changes, zeros, strict=True)]
+
+
+def _map_ruled(values: Any, axes: Any, *, jaxpr: Any, rule: Any) -> Any:
+    mapped = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes)))(*values)
+    results = _ruled.bind(*values, jaxpr=mapped, rule=jax.vmap(rule, (list(axes), 0, list(axes))))
+    return results, [0] * len(results)
+
+
+_ruled = Primitive("covest_ruled")
+_ruled.multiple_results = True
+_ruled.def_impl(_run_ruled)
+_ruled.def_abstract_eval(lambda *_, jaxpr, rule: jaxpr.out_avals)
+mlir.register_lowering(_ruled, mlir.lower_fun(_run_ruled, multiple_results=True))
+ad.primitive_jvps[_ruled] = _differentiate_ruled
+batching.primitive_batchers[_ruled] = _map_ruled
+
+
+def with_derivative(function: Callable[[Any], Any], rule: Callable[..., Any], tree: Any) -> Any:
+    """Call a function whose derivative is `rule(tree, result, tangents)`, with `None` for a zero.
+
+    Inside a loop, reverse mode would drop the rule of a `custom_jvp` before a second derivative.
+    """
+    values, given = jax.tree.flatten(tree)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(tree)
+    made = jax.tree.structure(shapes)
+
+    def flat(values: Any, results: Any, tangents: Any) -> Any:
+        changes = rule(given.unflatten(values), made.unflatten(results), given.unflatten(tangents))
+        return made.flatten_up_to(changes)
+
+    return made.unflatten(_ruled.bind(*values, jaxpr=jaxpr, rule=flat))
 
 
 def stable_controller(longest: Callable[[Any, Array], Any], **options: Any) -> Any:

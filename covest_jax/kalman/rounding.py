@@ -197,7 +197,7 @@ class Rounding(NamedTuple):
         surprise = jnp.sqrt(_most(extremes.sizes.surprise))
         moved = 0.15 * surprise + 2 * jnp.maximum(surprise - 6, 0)
         means = jnp.maximum(epsilon() / 2 * level, self._in_samples())
-        means += moved * (fit.weakest + (0 if factored else in_gains))
+        means += moved * (fit.weakest + in_gains)
         if shrinking is not None and not factored:
             # A smoother carries a wild jump back, to estimates that may be far surer than a sample.
             in_filter = jnp.where(lacks_noise, 0, self._by_shrinking(_most(extremes.shrinking)))

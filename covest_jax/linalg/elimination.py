@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from covest_jax.core.arrays import Values, epsilon, float_type
-from covest_jax.core.unstable import SymbolicZero, batched_with
+from covest_jax.core.unstable import with_derivative
 from covest_jax.linalg.building import form_of, on_diagonal, side_by_side, stacked
 from covest_jax.linalg.matrix import Dense, Matrix, Unrolled, is_constant
 
@@ -120,26 +120,23 @@ def _with_entries(lower: Matrix) -> Matrix:
     return lower.carried().triangular()
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def eliminate(rows: Matrix, weights: Matrix, known: int, general: int) -> Eliminated:
     """Decorrelate the variables `rows` z in turn, where z has the covariance `weights`.
 
     `weights` is diagonal in value, but for its last `general` rows and columns. The first `known`
     variables are to be conditioned on, so their columns of L have derivatives too.
     """
-    found = _pivots(rows, weights, known, general)
-    return batched_with((rows, weights), found) if isinstance(rows, Unrolled) else found
+    rule = functools.partial(_changes, known)
+    return with_derivative(lambda both: _pivots(*both, known, general), rule, (rows, weights))
 
 
-def _change(tangent: Any) -> Matrix | None:
+def _change(tangent: Matrix) -> Matrix | None:
     """Read a matrix's derivative, in which the constants of an unrolled one count as 0."""
-    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent)):
+    if not jax.tree.leaves(tangent):
         return None
     if not isinstance(tangent, Unrolled):
         return tangent
-    return Unrolled(
-        [0 if isinstance(x, float | SymbolicZero) else x for x in row] for row in tangent.rows
-    )
+    return Unrolled([0 if x is None or is_constant(x) else x for x in row] for row in tangent.rows)
 
 
 def _shaped_like(value: Matrix, change: Matrix | None) -> Matrix:
@@ -148,12 +145,12 @@ def _shaped_like(value: Matrix, change: Matrix | None) -> Matrix:
         return change.dense()
     entries = (itertools.chain(*own.unrolled().rows) for own in (value, change) if change and own)
     moving = {id(own): entry for own, entry in zip(*entries, strict=True) if not is_constant(entry)}
-    return jax.tree.map(lambda leaf: moving.get(id(leaf), SymbolicZero(jax.typeof(leaf))), value)
+    return jax.tree.map(lambda leaf: moving.get(id(leaf)), value)
 
 
-def _eliminate_jvp(known: int, general: int, primals: PyTree, tangents: PyTree) -> PyTree:
-    (rows, weights), (by_rows, by_weights) = primals, map(_change, tangents)
-    found = lower, inverse, rest, left = eliminate(rows, weights, known, general)
+def _changes(known: int, given: PyTree, found: Eliminated, tangents: PyTree) -> Eliminated:
+    (rows, weights), (by_rows, by_weights) = given, map(_change, tangents)
+    lower, inverse, rest, left = found
     form, count = form_of(rows), rows.shape[0]
     precisions, below = left.diagonal().map(reciprocal).T, np.tri(count, k=-1)
     by_rest = by_rows and inverse @ by_rows
@@ -175,10 +172,7 @@ def _eliminate_jvp(known: int, general: int, primals: PyTree, tangents: PyTree) 
         moved = mask * precisions.map(lambda own: 1.0 * (own != 0))
         by_left = (by_left * (form.constant(np.ones((count, count))) - moved - moved.T)).mirror()
     changes = by_lower, by_inverse, by_rest, by_left
-    return found, Eliminated(*map(_shaped_like, found, changes))
-
-
-eliminate.defjvp(_eliminate_jvp, symbolic_zeros=True)
+    return Eliminated(*map(_shaped_like, found, changes))
 
 
 class Factor(NamedTuple):

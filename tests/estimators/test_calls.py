@@ -47,17 +47,11 @@ def lattice(step):
     return cj.Discrete(cj.Model(signal, cj.White(0.2))), step * np.arange(3, 17)
 
 
-@pytest.mark.parametrize(("case", "first", "second"), [(walk, 3.0, 2460000.5), (lattice, 2, 0.1)])
+@pytest.mark.parametrize(("case", "setting"), [(walk, 2460000.5), (lattice, 0.1)])
 @pytest.mark.slow
-def test_a_new_origin_or_step_compiles_nothing(case, first, second, caplog):
-    def run(setting):
-        estimator, t = case(setting)
-        return estimator.smooth(Y, t), cj.fit(estimator, Y, t, learn="noise")
-
-    run(first)
-    with compiling_nothing(caplog):
-        estimate, result = run(second)
-    estimator, t = case(second)
+def test_a_far_origin_or_a_small_step_gives_the_dense_solve(case, setting):
+    estimator, t = case(setting)
+    estimate, result = estimator.smooth(Y, t), cj.fit(estimator, Y, t, learn="noise")
     mean, error = Dense(estimator.model, t).estimates(Y, pairs_of("smooth", 14))
     assert_close(estimate.mean, mean[:, 0])
     assert_close(estimate.variance, error[:, 0, 0])

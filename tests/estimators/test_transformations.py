@@ -104,3 +104,18 @@ def test_the_gradient_of_a_vmap_is_the_sum_of_the_gradients(name, mapped):
 
     expected = finite_differences(lambda s: loss(s[0], 0.0) + loss(s[0], 1.0), np.array([0.3]))
     assert_close(jax.grad(total)(0.3), expected[0], 1e-5)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
+def test_second_derivatives_through_a_factor_match_finite_differences(channels, outer):
+    y = np.sin(np.arange(12.0 * channels)).reshape(12, channels)
+
+    def loss(point):
+        signal = k.IntegratedWiener(point[0]) + k.Exponential(1.0, point[1])
+        model = cj.Model(signal, cj.White(point[2]), observation=np.ones((channels, 1)))
+        return jnp.sum(cj.Discrete(model).smooth(y).mean ** 2)
+
+    point, slope = np.array([0.3, 2.0, 0.4]), jax.jit(jax.grad(loss))
+    assert_close(jax.jit(outer(slope))(point), finite_differences(slope, point), 1e-5)
