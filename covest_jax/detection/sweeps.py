@@ -26,7 +26,7 @@ from covest_jax.detection.two_sided import Seen, beliefs_about, left_out, weight
 from covest_jax.kalman.beliefs import Plain, expected, mean_and_spread, whitened
 from covest_jax.kalman.forward import Filtered, run_filter
 from covest_jax.kalman.iterated import Iterated
-from covest_jax.kalman.rounding import Rounding
+from covest_jax.kalman.rounding import Rounding, shrinking_of
 from covest_jax.kalman.smoother import smooth
 from covest_jax.kalman.system import System
 from covest_jax.linalg import Matrix, form_of, map_matrices, over_times, whiten
@@ -167,11 +167,14 @@ def refined(
     unsure = Plain(beliefs.mean, beliefs_about(seen.rows, filtered.outputs.posterior).covariance)
     start = map_matrices(Matrix.dense, _Progress(surrogates, unsure, weights, weights))
     settings = jnp.asarray(np.stack([_WIDENINGS, _MOVES], 1), float_type())
-    surrogates, _, _, weights = jax.lax.scan(sweep, start, settings)[0]
+    surrogates, beliefs, _, weights = jax.lax.scan(sweep, start, settings)[0]
+    # A surrogate has at least the rounding of its belief as noise, whatever the filter's form.
+    drowned = shrinking_of(beliefs.covariance.diagonal(), surrogates.noise.diagonal())
 
     def smoothed(noise: Matrix) -> tuple[Array, PyTree]:
         last = _forward(system, seen.rows, surrogates._replace(noise=form(noise)))
         rounding = _with_real_samples(last.gains.rounding, filtered.gains.rounding)
+        rounding = rounding._replace(measured=epsilon() * drowned / 2 * bool(system.care.factored))
         mean, covariance, lost = read(last._replace(gains=last.gains._replace(rounding=rounding)))
         return covariance, (mean, lost)
 

@@ -93,7 +93,8 @@ class Rounding(NamedTuple):
     def _by_shrinking(self, factor: Values) -> Values:
         """Find the error of a variance that shrank by this factor. A root loses half as much."""
         if self.system.care.factored:
-            return epsilon() / 2 * jnp.sqrt(factor)
+            # The bound is seldom reached, and in float64 a refusal leaves nothing to turn to.
+            return epsilon() * jnp.sqrt(factor) / (2 if float_type() == jnp.float32 else 16)
         roundings = 2 if self.system.form.unrolled else 4  # A larger state has longer sums.
         return roundings * epsilon() * factor
 
@@ -101,6 +102,12 @@ class Rounding(NamedTuple):
     def _in_gains(self) -> Values:
         """The error that the largest variance leaves may meet the smallest."""
         by_terms = self._by_shrinking(_most(self.extremes.terms * self.extremes.precision))
+        if self.system.care.factored and float_type() == jnp.float64 and self.precision:
+            # Samples with no noise may nearly repeat, and do no harm. So most samples decide.
+            each = jnp.where(self.precision.array() > 0, self.precision.array(), jnp.nan)
+            usual = jnp.nan_to_num(jnp.nanquantile(each, 0.25, 0, method="lower"))
+            most = (self.extremes.terms.array() * usual).max() * jnp.max(self._weight)
+            by_terms = jnp.where(self.lacks_noise, self._by_shrinking(most), by_terms)
         return jnp.maximum(by_terms, 16 * self.measured)
 
     def _drift(self) -> tuple[Values, Values]:
@@ -112,7 +119,10 @@ class Rounding(NamedTuple):
         extremes, memory = self.extremes, self.memory
         if self.system.care.factored:
             return 0.0, 0.0
-        excess = jnp.maximum(_most(extremes.strain - extremes.renewal), 0) / self.length
+        excess = (
+            jnp.maximum(_most(extremes.strain - extremes.renewal.scaled(1 + 2 * margin())), 0)
+            / self.length
+        )
         misfit = jnp.maximum(jnp.sqrt(_most(extremes.sizes.misfit) / self.length) - 1, 0)
         in_variance = epsilon() * excess * memory**1.5
         return in_variance, in_variance * jnp.sqrt(memory) * misfit

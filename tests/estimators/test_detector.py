@@ -347,8 +347,7 @@ def test_two_sensors_of_a_vague_level_are_smoothed_in_float32():
     with jax.enable_x64(False):
         model = level(outliers=WILD, **TWO_SENSORS)
         assert_is_exact(cj.Detector(model).smooth(y), exact)
-        # The filter that starts the sweeps loses the square of the prior's ratio to the noise.
-        assert jitted_smoother(model, y).status == cj.Status.BREAKDOWN
+        assert_is_exact(jitted_smoother(model, y), exact)
 
 
 @pytest.mark.slow

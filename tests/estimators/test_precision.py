@@ -139,15 +139,15 @@ def test_a_walk_that_began_long_ago(origin, is_wide):
 
 
 @pytest.mark.slow
-def test_such_a_walk_is_fitted_or_refused_by_name():
+def test_such_a_walk_is_fitted_and_detected():
     model = cj.Model(k.IntegratedWiener(), cj.White(0.01))
     result = cj.fit(cj.Discrete(model), Y, T + 2.46e6, learn="noise")
     assert_close(
         -result.loss,
         exact_integrated_wiener(T + 2.46e6, Y, float(result.parameters["noise.variance"]))[2],
     )
-    with pytest.raises(ValueError, match="origin"):
-        cj.Detector(model).smooth(Y, T + 2.46e6)
+    mean = exact_integrated_wiener(T + 2.46e6, Y, 0.01)[0]
+    assert_close(cj.Detector(model).smooth(Y, T + 2.46e6).mean, mean)
 
 
 @pytest.mark.slow
