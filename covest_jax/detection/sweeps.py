@@ -169,12 +169,13 @@ def refined(
     settings = jnp.asarray(np.stack([_WIDENINGS, _MOVES], 1), float_type())
     surrogates, beliefs, _, weights = jax.lax.scan(sweep, start, settings)[0]
     # A surrogate has at least the rounding of its belief as noise, whatever the filter's form.
-    drowned = shrinking_of(beliefs.covariance.diagonal(), surrogates.noise.diagonal())
+    widths = surrogates.observation.sandwich(beliefs.covariance).diagonal()
+    drowned = shrinking_of(widths, surrogates.noise.diagonal()) if system.care.factored else 0.0
 
     def smoothed(noise: Matrix) -> tuple[Array, PyTree]:
         last = _forward(system, seen.rows, surrogates._replace(noise=form(noise)))
         rounding = _with_real_samples(last.gains.rounding, filtered.gains.rounding)
-        rounding = rounding._replace(measured=epsilon() * drowned / 2 * bool(system.care.factored))
+        rounding = rounding._replace(measured=epsilon() * drowned / 2)
         mean, covariance, lost = read(last._replace(gains=last.gains._replace(rounding=rounding)))
         return covariance, (mean, lost)
 

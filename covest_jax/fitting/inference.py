@@ -68,9 +68,13 @@ def diagnose(objective: Objective, here: Evaluation) -> Diagnosis:
     for i, slot in enumerate(owners):
         if slot.kind == "inverse" and abs(here.point[i]) < 1e-3:
             ends[i], doubtful[i] = np.inf, True
-        if slot.kind not in _ENDS or curvature[i, i] > 10 * FLAT:
-            continue
         offset = _PROBE * np.eye(len(owners))[i]
+        # A loss may fall steeply as a variance does, until the estimator has no digits left.
+        is_falling = slot.role == "variance" and slot.kind == "log" and here.gradient[i] > notable
+        if is_falling and objective.at(here.point - offset).value == np.inf:
+            ends[i], doubtful[i] = 0.0, True
+        if doubtful[i] or slot.kind not in _ENDS or curvature[i, i] > 10 * FLAT:
+            continue
         sides = [objective.at(here.point + sign * offset) for sign in (-1, 1)]
         level = [side.value < here.value + SAME * notable for side in sides]
         met += sides

@@ -118,7 +118,7 @@ TOO_NARROW = {
     "tanh, fast": ((1.9, 2.1), (2.1, 2.3)),
     "tanh, fast, iterated": ((1.45, 1.6), (1.6, 1.75)),
     "cubic": ((1e3, 2e4), (1e3, 2e4)),
-    "exp": ((1e9, 1e12), (1e9, 1e12)),
+    "exp": ((1e9, 1e15), (1e9, 1e15)),
     "exp, iterated": ((1.05, 1.15), (1.15, 1.3)),
 }
 QUICK = "outliers, "

@@ -55,7 +55,8 @@ def _trial(result, number):
 def _among(y, trials, gaps_differ):
     """Put `y` last among other trials."""
     shape = (trials - 1, *y.shape)
-    others = 2 + np.cos(np.arange(np.prod(shape))).reshape(shape) + np.where(np.isnan(y), y, 0)
+    level = np.where(np.isnan(y), y, np.nanmedian(y))
+    others = level + np.cos(np.arange(np.prod(shape))).reshape(shape)
     if gaps_differ:
         others[0, 1] = np.nan
     return np.concatenate([others, y[None]])
