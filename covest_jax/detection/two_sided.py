@@ -55,12 +55,12 @@ class Seen(NamedTuple):
 
 def _cavity(prior: Plain, filtered: Plain, shift: Matrix, smoothed: Matrix) -> Plain:
     """Give the prior what moved the filter's mean by `shift`, and left it that covariance."""
-    form, least = form_of(prior.mean), 64 * epsilon()
+    form, least, faint = form_of(prior.mean), 64 * epsilon(), epsilon() ** 0.6
     identity = form.identity(shift.shape[0])
     # In these units the filter's covariance is 1. A direction that is known exactly is left out.
     whitener, precision = jax.lax.stop_gradient(whiten(filtered.covariance))
     terms = whitened(whitener and whitener * whitener, filtered.covariance.diagonal())
-    sizes = precision.map(lambda d, own: jnp.where((d > 0) & (least * d * own < 1), d, 0), terms)
+    sizes = precision.map(lambda d, own: jnp.where((d > 0) & (faint * d * own < 1), d, 0), terms)
     units = form(whitened(whitener and whitener.T, sizes.map(jnp.sqrt).as_diagonal()).T)
     change = units.sandwich((filtered.covariance - smoothed).symmetric())
     counts = change.diagonal().map(lambda own: 1.0 * (abs(own) > least))
@@ -72,8 +72,9 @@ def _cavity(prior: Plain, filtered: Plain, shift: Matrix, smoothed: Matrix) -> P
     covariance = form(inverse(identity + prior.covariance @ information)) @ prior.covariance
     joined = Plain(prior.mean + covariance @ pull, covariance.symmetric())
     # The filter's merged Gaussians may say less than nothing, and then no such belief exists.
-    variances = jax.lax.stop_gradient(joined.covariance.diagonal()).array()
-    exists = (variances >= 0).all() & jnp.isfinite(joined.mean.sum())
+    ridge = prior.covariance.diagonal().map(abs).scaled(epsilon() ** 0.4).as_diagonal()
+    precisions = whiten(jax.lax.stop_gradient(joined.covariance + ridge))[1].array()
+    exists = (precisions >= 0).all() & jnp.isfinite(joined.mean.sum())
     return where(exists, joined, prior)
 
 
