@@ -58,7 +58,9 @@ def _cavity(prior: Plain, filtered: Plain, shift: Matrix, smoothed: Matrix) -> P
     form, least, faint = form_of(prior.mean), 64 * epsilon(), epsilon() ** 0.6
     identity = form.identity(shift.shape[0])
     # In these units the filter's covariance is 1. A direction that is known exactly is left out.
-    whitener, precision = jax.lax.stop_gradient(whiten(filtered.covariance))
+    # Without the ridge its pivot would be rounding, which XLA may compute twice and differently.
+    ridged = filtered.covariance + filtered.covariance.diagonal().scaled(faint / 8).as_diagonal()
+    whitener, precision = jax.lax.stop_gradient(whiten(ridged))
     terms = whitened(whitener and whitener * whitener, filtered.covariance.diagonal())
     sizes = precision.map(lambda d, own: jnp.where((d > 0) & (faint * d * own < 1), d, 0), terms)
     units = form(whitened(whitener and whitener.T, sizes.map(jnp.sqrt).as_diagonal()).T)
