@@ -8,7 +8,7 @@ from typing import dataclass_transform
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import Numbers, Values, is_traced, namespace
 from covest_jax.core.errors import Check, Status, raise_known, raise_or_fill
@@ -25,6 +25,7 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import prepare
 from covest_jax.estimators.verbs import Count, Estimation, Result, Verb
 from covest_jax.kalman.forward import Gains, filter_means
+from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import diffuse_names, parts_of
@@ -417,10 +418,7 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
 
 
 class LinearEstimator(Estimator):
-    """An estimator whose gains do not depend on the samples' values.
-
-    A subclass supplies `_system`, and `_gains` as `kalman.gains.Gains`.
-    """
+    """An estimator whose gains do not depend on the samples' values. A subclass gives `_system`."""
 
     def validate(self) -> None:
         super().validate()
@@ -441,5 +439,8 @@ class LinearEstimator(Estimator):
         )
         return [Check(np.any(self.model.p != 1), Status.BAD_PARAMETER, message)]
 
+    def _gains(self, system: PyTree, observed: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
+        return kalman_gains(system, observed, getattr(self, "parallel", False))
+
     def _result(self, gains: Gains, y: Float[Array, "N m"], verb: Verb) -> Result:
-        return verb(filter_means(gains, y), self.model)
+        return self._read(filter_means(gains, y), verb)

@@ -3,13 +3,10 @@
 from typing import Literal
 
 import equinox as eqx
-from jaxtyping import Array, Bool
 
 from covest_jax.core.errors import Check
 from covest_jax.estimators.base import Estimator, LinearEstimator
 from covest_jax.estimators.verbs import Verb
-from covest_jax.kalman.forward import Gains
-from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.system import System
 from covest_jax.model.schedule import Schedule
 from covest_jax.model.system import discrete_system
@@ -47,9 +44,6 @@ class Discrete(LinearEstimator):
 
     def _system(self, schedule: Schedule, verb: Verb) -> tuple[System, list[Check]]:
         return discrete_system(self.model, schedule, of_samples=verb.of_samples), []
-
-    def _gains(self, system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
-        return kalman_gains(system, observed, self.parallel)
 
 
 type(Estimator).default = Discrete  # type: ignore[attr-defined]

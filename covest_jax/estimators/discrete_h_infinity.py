@@ -12,7 +12,6 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Verb
 from covest_jax.kalman.bounded import Bound
 from covest_jax.kalman.forward import Gains
-from covest_jax.kalman.gains import kalman_gains
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import refuse_diffuse
 from covest_jax.linalg import Dense, padded
@@ -73,7 +72,7 @@ class DiscreteHInfinity(LinearEstimator):
         return system._replace(update=Bound(system.form(target), schedule.clock.since(0.0))), []
 
     def _gains(self, system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
-        gains, checks = kalman_gains(system, observed)
+        gains, checks = super()._gains(system, observed)
         message = (
             "gamma = {} is too small: no filter keeps the bound at t = {}. Raise gamma (γ); "
             "`smallest_gamma(model, t, discrete=True)` gives the limit."

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Values, is_traced
 from covest_jax.core.errors import Check
@@ -15,8 +14,7 @@ from covest_jax.estimators.base import Estimator, LinearEstimator
 from covest_jax.estimators.split_field import SplitField, couples_modes
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import LogLikelihood, Result, Verb
-from covest_jax.kalman.forward import Gains
-from covest_jax.kalman.gains import kalman_gains
+from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.system import System
 from covest_jax.kernels import Kernel, Product, Scaled, Separable, Sum
 from covest_jax.linalg import Dense
@@ -140,11 +138,8 @@ class Field(LinearEstimator):
         pick = system.form(Dense(jnp.eye(count, size + count, size)))
         return system._replace(output=pick @ system.output, mean=pick @ system.mean), []
 
-    def _gains(self, system: System, observed: Bool[Array, "N m"]) -> tuple[Gains, list[Check]]:
-        return kalman_gains(system, observed)
-
-    def _result(self, gains: Gains, y: Float[Array, "N m"], verb: Verb) -> Result:
-        result = super()._result(gains, y, verb)
+    def _read(self, filtered: Filtered, verb: Verb) -> Result:
+        result = super()._read(filtered, verb)
         if not self._keeps_covariance and verb.estimand != "components":
             result.shared.pop("covariance", None)
         return result

@@ -15,7 +15,7 @@ from covest_jax.batching.chunks import Layout, as_rows, choose_layout, map_trial
 from covest_jax.batching.gaps import common_mask, enforce_mask
 from covest_jax.batching.shortcuts import unless_differentiated
 from covest_jax.core.arrays import Tree, Values
-from covest_jax.core.errors import Faults
+from covest_jax.core.errors import Check, Faults
 from covest_jax.core.jit import compiled
 from covest_jax.estimators import segments, verbs
 from covest_jax.estimators.stages import Stages
@@ -35,6 +35,11 @@ class Outcome(NamedTuple):
     shared: Fields  # These are the same for all trials, and are given once.
     faults: Faults
     lost: Values = None  # For each trial, it holds the fields of a `Lost` along its last axis.
+
+    def unshared(self) -> "Outcome":
+        """Give each trial a copy of the shared fields."""
+        copies = jax.tree.map(lambda a: jax.lax.broadcast(a, self.faults.index.shape), self.shared)
+        return self._replace(own=self.own | copies, shared={})
 
 
 class Method(enum.StrEnum):
@@ -60,7 +65,7 @@ def choose_method(
     | blocked      | A filter with enough trials, on a CPU     | Several steps as one matrix    |
     | shared_gains | Otherwise                                 | One pass of gains for all      |
 
-    Only the fourth and the last call the stages, so a subclass with any of its own takes those.
+    Only own_gains and shared_gains call every stage, so a subclass with one of its own takes those.
     """
     (*trials, length, channels), states = y.shape, system.size
     stages = (getattr(type(estimator), name) for name in Stages.__abstractmethods__)
@@ -98,9 +103,7 @@ def run_batch(estimator: Stages, verb: Verb, system: PyTree, y: Trials, record: 
     with_shared, (observed, same) = runner(True) if y.ndim > 2 else with_own, common_mask(y)
 
     def with_shared_gains(rows: Array) -> Outcome:
-        own, shared, faults, _ = with_shared(rows.reshape(y.shape), observed)
-        copies = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, y.shape[:-2]), shared)
-        return Outcome(own | copies, {}, faults)
+        return with_shared(rows.reshape(y.shape), observed).unshared()
 
     @jax.checkpoint  # Without it, a gradient would fill in the unused branch's intermediates.
     def with_own_gains(rows: Array) -> Outcome:
@@ -122,24 +125,20 @@ def _run_by(
     """Run the other two stages. `observed` is a mask that no enclosing `vmap` batches."""
 
     def alone(trial: Float[Array, "N m"]) -> Outcome:
+        checks: list[Check] = []
         if method is Method.OWN_GAINS:
             mask = ~jnp.isnan(trial) if observed is None else observed
             gains, checks = estimator._gains(system, mask)
-            own, shared, more = estimator._result(gains, trial, verb)
+            found = estimator._result(gains, trial, verb)
         elif method is Method.ONE_LOOP:
-            (own, shared, more), checks = (
-                verb(run_filter(system, trial, observed), estimator.model),
-                [],
-            )
+            found = estimator._read(run_filter(system, trial, observed), verb)
+        elif method is Method.ADJOINT:
+            found = Result.of_likelihood(*fused_log_likelihood(system, trial, observed))
         else:
-            if method is Method.ADJOINT:
-                value, lost, checks = fused_log_likelihood(system, trial, observed)
-            else:
-                value, lost, checks = segments.log_likelihood(
-                    estimator.model, system, record, trial
-                )
-            own, shared, more = Result({"value": value}, {}, []).losing(lost)
-        return Outcome(own | shared, {}, Faults.of(checks + more))
+            found = Result.of_likelihood(
+                *segments.log_likelihood(estimator.model, system, record, trial)
+            )
+        return Outcome(found.own | found.shared, {}, Faults.of(checks + found.checks))
 
     if y.ndim == 2:
         return alone(y)

@@ -11,6 +11,7 @@ from covest_jax.core.arrays import Numbers
 from covest_jax.core.errors import Check
 from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.estimators.verbs import Result, Verb
+from covest_jax.kalman.forward import Filtered
 from covest_jax.model.given import Layout, bound
 from covest_jax.model.model import Model
 from covest_jax.model.schedule import Schedule
@@ -41,6 +42,10 @@ class Stages(Parameterized):
     @abc.abstractmethod
     def _result(self, gains: PyTree, y: Float[Array, "N m"], verb: Verb) -> Result:
         """Compute the verb's result for one trial."""
+
+    def _read(self, filtered: Filtered, verb: Verb) -> Result:
+        """Read the verb's result off a linear forward pass, by whichever route that was run."""
+        return verb(filtered, self.model)
 
     @property
     def scale_free(self) -> bool:

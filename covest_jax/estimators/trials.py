@@ -1,6 +1,5 @@
 """The compiled part of a call: from a record to its system, and then to its results."""
 
-import dataclasses
 import functools
 
 import equinox as eqx
@@ -74,9 +73,9 @@ def _takes_factor(estimator: Stages, system: System, record: Record) -> bool:
     | Stationary     | 12      | 0       |
     | Not stationary | 32      | 9       |
     """
-    most = {np.float32: (32, 12), np.float64: (9, 0)}[float_type().type]
+    most = {np.float32: (12, 32), np.float64: (0, 9)}[float_type().type]
     is_stationary = estimator.model.signal.stationary and estimator.model._initial is None
-    is_small = system.size <= most[is_stationary] and not getattr(estimator, "parallel", False)
+    is_small = system.size <= most[not is_stationary] and not getattr(estimator, "parallel", False)
     choices = system.care.factored, record.care.factored, record.portable and is_small
     return not system.traits.appended and next(own for own in choices if own is not None)
 
@@ -137,11 +136,10 @@ def _on_each_shard(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     each = record.of_trials()
 
     def on_device(common: tuple[Stages, Verb, Record], own: PyTree) -> Outcome:
-        local = dataclasses.replace(common[2].with_trials(own), same_gaps=record.same_gaps and None)
-        found = run_trials(*common[:2], local)
-        shape = local.y.shape[:leading]
-        copies = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, shape), found.shared)
-        return found._replace(own=found.own | copies, shared={})
+        # Shared gains are still tried, but a shard cannot run again if its gaps differ.
+        same_gaps = False if record.same_gaps is False else None
+        local = common[2].with_trials(own).replace(same_gaps=same_gaps)
+        return run_trials(*common[:2], local).unshared()
 
     rest = record.with_trials(jax.tree.map(lambda _: 0, each))
     return over_shards(on_device, (estimator, verb, rest), each, record.y, leading)
@@ -154,9 +152,8 @@ def _on_log_scale(estimator: Stages, verb: Verb, record: Record) -> Outcome:
             "Use estimator.untransformed() on the logarithm of y."
         )
     logs, axes = logged(record), 1 + len(estimator.model.sample_shape)
-    own, shared, faults, lost = run_trials(estimator.untransformed(), verb, logs)
+    own, _, faults, lost = run_trials(estimator.untransformed(), verb, logs).unshared()
     faults = Faults.of([positive_check(record.y, axes)]).then(faults)
-    own |= jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, faults.index.shape), shared)
     own = verb.from_logs(own, jnp.nansum(logs.y, tuple(range(-axes, 0))))
     return Outcome(own | {"status": faults.status}, {}, faults, lost)
 

@@ -38,6 +38,10 @@ class Result(NamedTuple):
     shared: Fields  # These are the same for all trials that share their gains.
     checks: list[Check]
 
+    @staticmethod
+    def of_likelihood(value: Array, lost: Lost, checks: list[Check]) -> "Result":
+        return Result({"value": value}, {}, checks).losing(lost)
+
     def losing(self, lost: Lost) -> "Result":
         """Add what rounding has lost, as two fields that `run_trials` takes out again."""
         own = {"lost": Lost(unknowns=lost.unknowns, means=lost.means).array()}

@@ -119,7 +119,7 @@ def margin() -> float:
     return 4 * epsilon()
 
 
-def trace_of_noise() -> float:
+def least_noise() -> float:
     """In `Factored`, a noise of 0 counts as this part of them, so that a sample may be repeated."""
     return 4 * negligible()
 
@@ -225,7 +225,7 @@ class Factored(NamedTuple):
     def conditioned(self, linear: Linearized) -> tuple["Factored", Correction]:
         (innovation, H, noise, observed), (basis, weights) = linear, self.covariance
         (m, n), form, seen = H.shape, form_of(self.mean), H @ basis
-        least = ((H * H) @ self.covariance.diagonal()).scaled(trace_of_noise())
+        least = ((H * H) @ self.covariance.diagonal()).scaled(least_noise())
         lack = least.map(lambda own, R: jnp.where(R == 0, own, 0), noise.diagonal())
         noise = noise + jax.lax.stop_gradient(lack).as_diagonal()
         sample = observed * side_by_side([seen, form.identity(m)])

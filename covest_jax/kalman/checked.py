@@ -27,9 +27,8 @@ def _as_arrays(tree: PyTree, name: str) -> PyTree:
 def _like(memory: PyTree, before: PyTree, name: str) -> PyTree:
     """A loop's memory must keep its structure, its shapes and its kinds of number."""
     memory = _as_arrays(memory, f"The memory that {name} returns")
-    found, wanted = (jax.tree.map(jnp.shape, own) for own in (memory, before))
-    is_alike = len({jax.tree.structure(own) for own in (memory, before)}) == 1
-    if not is_alike or jax.tree.leaves(found) != jax.tree.leaves(wanted):
+    found, wanted = (jax.tree.map(lambda a: str(a.shape), own) for own in (memory, before))
+    if jax.tree.flatten(found) != jax.tree.flatten(wanted):
         raise ValueError(
             f"{name} returns a memory of shape {found}, but it was given one of shape {wanted}. "
             "Make `init` return a memory of the shape that every step does."
@@ -110,6 +109,7 @@ class Checked(Update):
         whole = (own for key, own in prior._log or () if key is found[1])
         correction = next((own for own in whole if own.residual.shape == sample._mask.shape), None)
         correction = correction or prior._belief().conditioned(sample._linearized(prior))[1]
+        # `Recursive` refuses p < 1 unless the details say that the update has read the model.
         correction = correction._replace(details=True if sample._has_shown_model else None)
         density = jnp.where(sample.observed.any(), jnp.asarray(found[1], float_type()), 0)
         posterior = posterior._descending_from(prior) if system.traits.smooths else posterior

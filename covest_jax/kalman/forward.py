@@ -124,9 +124,9 @@ def filtered_of(system: System, last: State, kept: Kept, length: int) -> Filtere
     read = kept.error_cross, kept.covariance, system.output, system.mean
     resumed = system.resumed and system.initial_state.mean
     rounding = Rounding(system, last.extremes, length, *kept.sizes)
-    gains = Gains(passages, *read, last, kept.weights, resumed, rounding=rounding)
+    gains = Gains(passages, *read, last, kept.weights, resumed, unknowns=system.unknowns)
     checks = [breakdown_check(last.covariance.diagonal().sum()), sample_check(last.mean.sum())]
-    gains = gains._replace(unknowns=system.unknowns)
+    gains = gains._replace(rounding=rounding)
     return Filtered(gains, kept.mean, kept.residual, length, last, checks, kept.output)
 
 
@@ -146,7 +146,7 @@ def run_filter(
     system: System, y: Float[Array, "N m"], observed: Bool[Array, "N m"] | None = None
 ) -> Filtered:
     """With `observed`, trials under `vmap` share whatever does not depend on their values."""
-    inside, samples = system.in_form(), masked_samples(system, y, observed)
+    inside, samples = system.with_factors(), masked_samples(system, y, observed)
     last, kept = scan(keeping_step, inside.initial_state, (inside, *samples))
     filtered = filtered_of(system, last, kept, len(y))
     if system.update._is_linear:

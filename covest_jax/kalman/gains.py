@@ -14,7 +14,7 @@ def kalman_gains(
     system: System, observed: Bool[Array, "N m"], in_parallel: bool = False
 ) -> tuple[Gains, list[Check]]:
     """Run the filter on samples that equal their mean, and keep what does not depend on them."""
-    inside, length = system._replace(drive=None).in_form(), len(observed)
+    inside, length = system._replace(drive=None).with_factors(), len(observed)
     inputs = inside, system.offset, columns(observed.astype(float), system.form)
     in_parallel = in_parallel and system.resumed is None and not system.care.factored
     if in_parallel:

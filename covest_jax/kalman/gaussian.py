@@ -70,7 +70,7 @@ class Gaussian:
         mean: an array of shape `(n,)`.
         covariance: an array of shape `(n, n)`, its diagonal, or one variance for every state.
 
-    As the `initial` state of a method, each may have leading axes of trials.
+    As the `initial` state of a method, the mean and a full covariance may have axes of trials.
 
     Examples:
         >>> prior = cj.Gaussian([0.0, 0.0], [[2.0, 1.0], [1.0, 2.0]])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
-from covest_jax.kalman.beliefs import margin, trace_of_noise
+from covest_jax.kalman.beliefs import least_noise, margin
 from covest_jax.kalman.extremes import Extremes, Fit
 from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System
@@ -194,7 +194,7 @@ class Rounding(NamedTuple):
         own = self._by_shrinking(most) * (2 if rule else 1)  # A rule's update has further products.
         if self.system.has_colored_noise is not None:
             # Where white noise is lacking, an update adds a little, and that adds to a variance.
-            least = trace_of_noise() if factored else margin()
+            least = least_noise() if factored else margin()
             terms = least * _most(extremes.terms) * jnp.max(self._weight)
             is_added = self.system.noise.diagonal().array().min() < terms
             own += jnp.where(is_added, (2 if factored else 4) * least * most, 0)

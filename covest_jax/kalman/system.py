@@ -64,7 +64,7 @@ class Traits(NamedTuple):
     smooths: bool = True
     #: Whether the sample is a function of `offset + observation @ state`, and not that itself.
     has_function: bool = False
-    #: How many last states `model.system.with_outputs_as_states` has added. If it has added any,
+    #: How many last states `model/system.py` has added for cross terms. If there are any,
     #: the covariances are indefinite, and have no factor.
     appended: int = 0
 
@@ -123,12 +123,12 @@ class System(NamedTuple):
         return self.traits.smooths and bool(self.care.factored or type(self.update) is not Kalman)
 
     def taking(self, care: Care, traits: Traits) -> "System":
-        """Past this size an unrolled factor compiles slowly, and pays only for a batch of gains."""
+        """Set both. A large unrolled factor compiles slowly, so a linear filter's becomes dense."""
         is_large = care.factored and self.update._is_linear and self.size + self.noise.shape[0] > 4
         own = map_matrices(Form(False), self) if is_large and self.form.unrolled else self
         return own._replace(care=care, traits=traits)
 
-    def in_form(self) -> "System":
+    def with_factors(self) -> "System":
         """Factor the covariances before the loop, if its beliefs are to be `Factored`."""
         if not self.care.factored:
             return self

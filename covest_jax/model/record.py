@@ -38,7 +38,7 @@ class Record:
     #: The mean and the covariance of the first state. Each may have the trials' axes.
     initial: tuple[Values, Values] | None = eqx.field(default=None, kw_only=True)
     care: Care = eqx.field(static=True, default=Care())
-    #: Whether the program may run on another kind of device than the default one.
+    #: Whether the program is the user's own, so that it cannot be run again, and may be exported.
     portable: bool = eqx.field(static=True, default=False)
 
     replace = dataclasses.replace

@@ -181,3 +181,11 @@ def test_the_error_covariances_of_2001(last):
     expected = K - np.einsum("ay,lby->lab", weights, dense.xy.reshape(7, 5, -1)[:, 3:])
     field = cj.Field(cj.Model(signal, cj.White(0.2), p=p, observation=H), targets)
     oracle.assert_close(field.error_covariance(t, index=3, last=last), expected)
+
+
+@pytest.mark.slow
+def test_a_joint_field_drops_its_covariance_by_every_route():
+    signal = cj.kernels.Separable(cj.kernels.Wiener(), cj.kernels.Matern32(), [0.0, 1.0])
+    field = cj.Field(cj.Model(signal, cj.White(0.1)), split=False, full_covariance=False)
+    for run in field.filter, jax.jit(field.filter):
+        assert run(np.ones((5, 2))).covariance is None
