@@ -1,6 +1,7 @@
 """`Recursive`, against filters in NumPy, the dense solve and finite differences."""
 
 import dataclasses
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -237,3 +238,11 @@ def test_models_that_it_cannot_take_are_refused_with_the_remedy():
         cj.Recursive(cj.Model(factors, cj.White(1.0)), Usual()).filter(Y[:, 0])
     with pytest.raises(ValueError, match="p=1, or use Detector"):
         cj.Recursive(dataclasses.replace(SCALAR, p=0.5), Usual()).filter(Y[:, 0])
+
+
+@pytest.mark.slow
+def test_a_stream_that_was_stored_in_version_2_goes_on():
+    path = Path(__file__).parents[1] / "files/version-2/gate-stream.json"
+    found = cj.load(path, like=cj.Recursive(MODEL, Gate())).update(Y[10:])[1]
+    filtered = by_hand(Gate(2.5), A, Q, H, R, *START, Y)[0]
+    assert_moments(found, *(own[10:] for own in filtered))
