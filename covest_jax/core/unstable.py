@@ -176,15 +176,15 @@ def with_derivative(function: Callable[[Any], Any], rule: Callable[..., Any], tr
 
     Inside a loop, reverse mode would drop the rule of a `custom_jvp` before a second derivative.
     """
-    values, given = jax.tree.flatten(tree)
+    given: Any = jax.tree.structure(tree)
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(tree)
-    made = jax.tree.structure(shapes)
+    made: Any = jax.tree.structure(shapes)
 
     def flat(values: Any, results: Any, tangents: Any) -> Any:
         changes = rule(given.unflatten(values), made.unflatten(results), given.unflatten(tangents))
         return made.flatten_up_to(changes)
 
-    return made.unflatten(_ruled.bind(*values, jaxpr=jaxpr, rule=flat))
+    return made.unflatten(_ruled.bind(*jax.tree.leaves(tree), jaxpr=jaxpr, rule=flat))
 
 
 def stable_controller(longest: Callable[[Any, Array], Any], **options: Any) -> Any:

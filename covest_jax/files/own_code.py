@@ -25,6 +25,8 @@ class Own:
 
 
 def _name(part: PyTree) -> str:
+    if eqx.is_array_like(part):  # A memory may be one array, whose class depends on where it lies.
+        return "array"
     return "function" if isinstance(part, jax.tree_util.Partial) else type(part).__name__
 
 

@@ -127,7 +127,9 @@ def eliminate(rows: Matrix, weights: Matrix, known: int, general: int) -> Elimin
     variables are to be conditioned on, so their columns of L have derivatives too.
     """
     rule = functools.partial(_changes, known)
-    return with_derivative(lambda both: _pivots(*both, known, general), rule, (rows, weights))
+    return with_derivative(
+        lambda own: _pivots(own[0], own[1], known, general), rule, (rows, weights)
+    )
 
 
 def _change(tangent: Matrix) -> Matrix | None:
