@@ -36,7 +36,8 @@ def scanned(A: Any, H: Any, roots: Any, y: jax.Array, update: Callable[..., Any]
     def step(carry: Any, sample: jax.Array) -> Any:
         mean, P, hidden = carry
         mean, P, hidden = update(mean, P, hidden, sample - H @ mean, H, R)
-        return (A @ mean, A @ P @ A.T + Q, hidden), mean
+        P = A @ P @ A.T + Q  # Left asymmetric, it would drift in float32.
+        return (A @ mean, (P + P.T) / 2, hidden), mean
 
     def one(own: jax.Array) -> jax.Array:
         return jax.lax.scan(step, (jnp.zeros(len(A)), jnp.eye(len(A)), jnp.zeros(8)), own)[1]
