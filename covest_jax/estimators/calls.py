@@ -14,7 +14,7 @@ from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Verb
 from covest_jax.model.padding import can_pad, padded, pads_exactly, shared_length
-from covest_jax.model.record import Record, is_batch
+from covest_jax.model.record import Record, trial_axes
 
 
 def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
@@ -40,7 +40,7 @@ def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     if record.same_gaps is None and not is_traced((record.y, record.extra)):
         record = record.replace(same_gaps=_have_same_gaps(estimator, record))
     has_samples_alone = len(jax.tree.leaves(record.of_trials())) == 1
-    is_mapped = has_samples_alone and is_vmapped(record.y) and not is_batch(model, record)
+    is_mapped = has_samples_alone and is_vmapped(record.y) and not trial_axes(model, record)
     if not (is_mapped and estimator.linear):
         return run_trials(estimator, verb, record)
 
@@ -54,7 +54,9 @@ def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
 def _may_pad(estimator: Stages, record: Record) -> bool:
     """The further steps must be cheap beside compiling."""
     model, is_cheap = estimator.model, estimator.linear and not estimator.continuous
-    is_short = len(record.timeline) <= 4096 and model.channels <= 16 and not is_batch(model, record)
+    is_short = (
+        len(record.timeline) <= 4096 and model.channels <= 16 and not trial_axes(model, record)
+    )
     return is_cheap and is_short and can_pad(model, record) and pads_exactly(model, record)
 
 
@@ -68,7 +70,7 @@ def _cut(values: Array, entries: int) -> Array:
 def _have_same_gaps(estimator: Stages, record: Record) -> bool | None:
     if not getattr(record.y, "is_fully_addressable", True):
         return None
-    first = (0,) * (record.y.ndim - 1 - len(estimator.model.sample_shape))
+    first = (0,) * trial_axes(estimator.model, record)
     gaps = [np.isnan(np.asarray(own)) for own in (record.y, record.extra) if own is not None]
     return all((own == own[first]).all() for own in gaps)
 

@@ -79,9 +79,8 @@ def _rounding(first: System, gains: Gains, start: Matrix, variances: Matrix) -> 
     """Tell the guard what the discrete step would: each step shrinks the D of the one before."""
     after = abs(variances.array())
     before = jnp.concatenate([abs(start.array())[None], after[:-1]])
-    terms = terms_of(gains.output, Dense(before)) + rowwise(
-        gains.output.map(abs), gains.error_cross.map(abs)
-    )
+    crossed = rowwise(gains.output.map(abs), gains.error_cross.map(abs))
+    terms = terms_of(gains.output, Dense(before)) + crossed
     explained = terms_of(first.observation, Dense(after[:, : first.size]))
     precision = (explained + first.noise.diagonal()).map(jnp.reciprocal)
     none, offset = explained.scaled(0.0), gains.passages.offset[: precision.shape[0]].dense()
@@ -138,10 +137,8 @@ class ContinuousTime(LinearEstimator):
         """Give the terms their coefficients. With no step, there is no dropout noise."""
         model = self.model
         varying = set(model.per_sample()) - {"p" if p is not None else ""}
-        is_plain = model.noise.errors is None and not (
-            model.outliers or varying or callable(model.noise.level)
-        )
-        if model.noise.intensity is None or not is_plain:
+        is_plain = not (model.outliers or varying or callable(model.noise.level))
+        if model.noise.intensity is None or model.noise.errors is not None or not is_plain:
             raise ValueError(
                 "The terms need White(intensity=...) with no outliers and no per-sample arrays. "
                 "Pass a varying p to the term, as a function of time."
@@ -248,14 +245,8 @@ class ContinuousTime(LinearEstimator):
         if queries:
             coasting = joint_block(self.model, clock, steps)[:2]
             intervals = Interval(steps, data, system.schedule.is_sample, coasting)
-        solve = functools.partial(
-            continuous_gains,
-            equations,
-            intervals,
-            start.array(),
-            clock.since(0.0),
-            gamma=self._gamma,
-        )
+        problem = equations, intervals, start.array(), clock.since(0.0)
+        solve = functools.partial(continuous_gains, *problem, gamma=self._gamma)
         integration = Integration(self.solver, self.stepsize_controller, self.adjoint)
         gains, variances, checks = solve(integration, smoothing=system.verb.smooths)
         if self._gamma is not None and (self.solver or self.stepsize_controller) is not None:
@@ -356,9 +347,7 @@ class Continuous(ContinuousTime):
         # At one instant the samples say nothing of U, so its spread stays in the error.
         p = jnp.asarray(schedule.sampling.p)
         joint = joint_block(self.model, schedule.clock, schedule.steps)
-        scaled = {
-            name: getattr(gains, name).scaled(p) for name in ("error_cross", "output", "mean")
-        }
+        scaled = {own: getattr(gains, own).scaled(p) for own in ("error_cross", "output", "mean")}
         spread = gains.form(dropout_power(self.model, joint, schedule).scaled(p * (1 - p)))
         covariance = gains.covariance.scaled(p * p) + spread
         return gains._replace(**scaled, covariance=covariance, irreducible=spread), checks

@@ -74,12 +74,9 @@ class Detector(NonlinearEstimator):
     def _delegate(self, verb: Verb, record: Record) -> Stages:
         """A feature that is known to be switched off gives what a model without it gives."""
         model = self.model
-        sizes = {
-            "persistence": model.persistence,
-            "outliers": model.outliers and model.outliers.probability,
-        }
-        known = {name: own for name, own in sizes.items() if own is not None and not is_traced(own)}
-        off = [name for name, size in known.items() if not np.any(size)]
+        chance = model.outliers and model.outliers.probability
+        sizes = {"persistence": model.persistence, "outliers": chance}
+        off = [n for n, own in sizes.items() if not (own is None or is_traced(own) or np.any(own))]
         if not off:
             return self
         return dataclasses.replace(self, model=dataclasses.replace(model, **dict.fromkeys(off)))  # type: ignore[arg-type]
@@ -117,12 +114,9 @@ class Detector(NonlinearEstimator):
         is_plain = hypotheses.outliers is None and hypotheses.memory is None and self._chains == 1
         samples, entries = verb.sample_rows, slice(None) if reader is verb else verb.rows(length)
         if isinstance(reader, Smooth) and not is_plain:
-            of_z = system._replace(
-                output=tangents.rows, mean=tangents.centre, has_colored_noise=None
-            )
-            moments, weights = sweeps.refined(
-                of_z if verb.of_samples else system, seen, filtered, verb.arrays
-            )
+            of_z = {"output": tangents.rows, "mean": tangents.centre, "has_colored_noise": None}
+            read = system._replace(**of_z) if verb.of_samples else system  # type: ignore[arg-type]
+            moments, weights = sweeps.refined(read, seen, filtered, verb.arrays)
             presence = hypotheses.presence(take(weights, entries))
             mean, covariance, lost = moments
             if verb.of_samples:

@@ -78,7 +78,5 @@ class DiscreteHInfinity(LinearEstimator):
             "`smallest_gamma(model, t, discrete=True)` gives the limit."
         )
         first = gains.last.memory
-        return gains, [
-            Check(first < jnp.inf, Status.GAMMA_TOO_SMALL, message, (self.gamma, first)),
-            *checks,
-        ]
+        failed = Check(first < jnp.inf, Status.GAMMA_TOO_SMALL, message, (self.gamma, first))
+        return gains, [failed, *checks]

@@ -108,13 +108,8 @@ class HInfinity(ContinuousTime):
         signal = self._least_squares(rates, sampling._replace(readout=None), observed, False)
         artificial = observed[self.model.channels :]
         weight = -(jnp.asarray(self.gamma) ** -2)
-        return with_bound(
-            plain,
-            signal,
-            target_matrix(self.target, self.model.outputs),
-            weight,
-            artificial if len(artificial) else None,
-        )
+        target = target_matrix(self.target, self.model.outputs)
+        return with_bound(plain, signal, target, weight, artificial if len(artificial) else None)
 
 
 def smallest_gamma(

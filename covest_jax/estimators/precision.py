@@ -20,7 +20,7 @@ from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.stages import Stages
 from covest_jax.kalman.rounding import FACTORED_ABOVE, Lost
 from covest_jax.kalman.system import Care
-from covest_jax.model.record import Record, is_batch
+from covest_jax.model.record import Record, trial_axes
 
 #: A concrete call in float32 is repeated if its error may exceed this.
 REPEATED_ABOVE = 1e-3
@@ -152,7 +152,7 @@ def _first_trial_agrees(
 def _is_large_or_placed(estimator: Stages, record: Record) -> bool:
     """Whether it is a batch that gains from float32, or that should stay on the user's devices."""
     y = record.y
-    if y is None or not is_batch(estimator.model, record):
+    if y is None or not trial_axes(estimator.model, record):
         return False
     is_placed = getattr(y, "committed", False) and y.devices() != {jax.devices()[0]}
     return is_placed or y.size >= _FEWEST_NARROW

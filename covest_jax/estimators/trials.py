@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from covest_jax.core.arrays import float_type
 from covest_jax.core.devices import explicit_axes, over_shards
@@ -23,26 +23,18 @@ from covest_jax.kalman.step import Kalman
 from covest_jax.kalman.system import System
 from covest_jax.kernels.base import all_time_checks, stationarity_checks
 from covest_jax.model.estimands import readout
-from covest_jax.model.record import Record
-from covest_jax.model.schedule import (
-    contradiction_checks,
-    error_bar_checks,
-    input_checks,
-    schedule_of,
-    timeline_checks,
-    white_checks,
-)
+from covest_jax.model.record import Record, trial_axes
+from covest_jax.model.schedule import sample_checks, schedule_of, timeline_checks
 
 
 def prepare(
     estimator: Stages, verb: Verb, record: Record, y: Trials
 ) -> tuple[PyTree, Trials, list[Check]]:
     """Run the first stage. Return its system, the samples at its times, and its checks."""
-    model, timeline, inputs = estimator.model, record.timeline, record.inputs
-    own = schedule_of(model, timeline, inputs)
+    model, timeline = estimator.model, record.timeline
+    own = schedule_of(model, timeline, record.inputs)
     checks = parameter_checks(estimator) + timeline_checks(model, timeline)
-    checks += verb.checks(model, own) + contradiction_checks(timeline, own.sampling, y)
-    checks += error_bar_checks(model, y) + input_checks(inputs) + white_checks(model, own)
+    checks += verb.checks(model, own) + sample_checks(model, timeline, own, y)
     if estimator.linear:
         drops, who = jnp.any(model.p != 1), "With p < 1, a linear estimator"
         checks += stationarity_checks(model.signal, own.steps, drops, who)
@@ -116,24 +108,19 @@ def run_trials(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     *fields, faults, _ = run_batch(estimator, verb, system, y, record)
     own, shared = (dict(verb.finished(each, model, record, estimator.linear)) for each in fields)
 
-    def with_leading_axes(leaf: Array) -> Array:
-        return leaf.reshape(leading + leaf.shape[bool(leading) :])
-
     each = [part.pop(name, 0) for part in (own, shared) for name in ("lost", "lost_by_gains")]
     lost = functools.reduce(jnp.maximum, each, jnp.zeros((*y.shape[:-2], 4)))
     may_factor = isinstance(system, System) and not system.care.factored
     lost, messages = with_lost_in_model(lost, model, record.timeline)
     faults = Faults.of(checks).then(faults).then(Faults.of(lost_checks(lost, may_factor, messages)))
-    own, faults, lost = jax.tree.map(
-        with_leading_axes, (own | {"status": faults.status}, faults, lost)
-    )
-    return Outcome(own, shared, faults, lost)
+    flat = Outcome(own | {"status": faults.status}, {}, faults, lost)
+    found = jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[bool(leading) :]), flat)
+    return found._replace(shared=shared)
 
 
 def _on_each_shard(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     """Run the trials of an explicitly sharded array, each on the device that holds it."""
-    leading = record.y.ndim - 1 - len(estimator.model.sample_shape)
-    each = record.of_trials()
+    leading, each = trial_axes(estimator.model, record), record.of_trials()
 
     def on_device(common: tuple[Stages, Verb, Record], own: PyTree) -> Outcome:
         # Shared gains are still tried, but a shard cannot run again if its gaps differ.
@@ -173,6 +160,6 @@ def _with_own_systems(estimator: Stages, verb: Verb, record: Record) -> Outcome:
         trial = trial.replace(same_gaps=same_gaps, errors=None, initial=None)
         return run_trials(eqx.tree_at(lambda e: e.model, estimator, model), verb, trial)
 
-    for _ in range(record.y.ndim - 1 - len(estimator.model.sample_shape)):
+    for _ in range(trial_axes(estimator.model, record)):
         one = jax.vmap(one)
     return one(record.of_trials())

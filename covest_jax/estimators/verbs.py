@@ -11,9 +11,7 @@ from typing_extensions import TypeAliasType
 
 from covest_jax.core.arrays import Indices, is_traced, whole_number
 from covest_jax.core.errors import Check, Status
-from covest_jax.core.times import (
-    Timeline,
-)
+from covest_jax.core.times import Timeline
 from covest_jax.estimators.transform import lognormal
 from covest_jax.kalman import smoother
 from covest_jax.kalman.diffuse import Augmented, Covariances, Means

@@ -11,11 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from covest_jax.core.arrays import Values, namespace
-from covest_jax.core.parameters import (
-    Chart,
-    Named,
-    named_leaves,
-)
+from covest_jax.core.parameters import Chart, Named, named_leaves
 from covest_jax.estimators.base import Estimator
 from covest_jax.fitting.covariances import from_angles, to_angles
 from covest_jax.fitting.parameters import VARIANCES, is_covariance, is_under

@@ -26,9 +26,9 @@ from covest_jax.model.record import (
     Record,
     as_record,
     as_records,
-    is_batch,
     lists_arrays,
     samples_record,
+    trial_axes,
 )
 
 #: One array of samples, or a list of series.
@@ -82,7 +82,7 @@ class Batch(eqx.Module):
         own, shared = self._parted()
         if self.weights is not None:
             return on_each_device(run, (estimator, shared), own)
-        count = len(self.record.y) * is_batch(estimator.model, self.record)
+        count = len(self.record.y) * bool(trial_axes(estimator.model, self.record))
         if not (size := chunk_for_losses(count, lambda: estimator.state_size)):
             return run((estimator, shared), own)
         return sum_in_chunks(lambda both, own: run((both, shared), own), estimator, own, size)

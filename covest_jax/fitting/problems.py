@@ -23,7 +23,7 @@ from covest_jax.fitting.data import (
     padded_series,
 )
 from covest_jax.model.model import Model
-from covest_jax.model.record import AllTimes, Record, is_batch
+from covest_jax.model.record import AllTimes, Record, trial_axes
 from covest_jax.studies.exact import check_exact
 from covest_jax.studies.simulation import simulate, study_inputs, study_timeline
 from covest_jax.studies.targets import target_shape
@@ -85,7 +85,7 @@ def from_samples(
             inputs if inputs is None or row is None else inputs.reshape(inputs.shape[:-1] + row)
         )
         arguments = jax.device_put((example.y, times, truth, inputs))
-        trials = len(example.y) * is_batch(estimator.model, example)
+        trials = len(example.y) * trial_axes(estimator.model, example)
         return Problem(losses.Custom.of(loss, *arguments), data, example, trials)
     loss = loss or ("likelihood" if truth is None else "mse")
     if loss not in _NAMES:

@@ -3,7 +3,6 @@
 They are carried from step to step. Reading them off stored outputs would take as long as the loop.
 """
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -184,8 +183,6 @@ def watched(
 def spoilt_if_negative(prior: Plain, posterior: Plain, correction: Correction) -> Plain:
     """A kernel that is given by its factors may fail to be a covariance. NaN reports that."""
     terms = terms_of(correction.linear.matrix, prior.covariance.diagonal().map(abs))
-    deficit = correction.linear.observed * (
-        correction.explained + terms.scaled(math.sqrt(epsilon()))
-    )
+    deficit = correction.linear.observed * (correction.explained + terms.scaled(epsilon() ** 0.5))
     spoilt = jnp.where((deficit.array() < 0).any(), jnp.nan, 1.0)
     return posterior._replace(covariance=posterior.covariance.scaled(spoilt).symmetric())

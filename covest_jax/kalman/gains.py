@@ -19,9 +19,8 @@ def kalman_gains(
     in_parallel = in_parallel and system.resumed is None and not system.care.factored
     if in_parallel:
         entering, used = parallel.entering_covariances(keeping_step, inputs, length)
-        states = inside.initial_state._replace(
-            covariance=entering, is_first=jnp.arange(length) == 0
-        )
+        is_first = jnp.arange(length) == 0
+        states = inside.initial_state._replace(covariance=entering, is_first=is_first)
         states, kept = over_times(lambda now: keeping_step(*now), (states, inputs))
         last = take(states, -1)._replace(extremes=states.extremes.over_times())
     elif steady_state.may_pay(inside, length):

@@ -142,10 +142,8 @@ def _backward_step(
 ) -> tuple[_Adjoints, tuple[System, Matrix]]:
     """Return the adjoints one step earlier, and the gradient in this step's system and sample."""
     now, sample, _ = inputs
-    moved, correction = stored or (
-        now.transition @ before.covariance,
-        step(before, inputs)[1].correction,
-    )
+    moved = stored[0] if stored else now.transition @ before.covariance
+    correction = stored[1] if stored else step(before, inputs)[1].correction
     whitener, gain, precision = correction.whitener, correction.gain, correction.precision
     H = whitened(whitener, now.observation)
     r = precision * correction.residual - gain.T @ later.vector

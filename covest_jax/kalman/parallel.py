@@ -24,9 +24,8 @@ class AffineMap(NamedTuple):
     shift: Matrix
 
     def then(self, later: "AffineMap") -> "AffineMap":
-        return AffineMap(
-            later.transition @ self.transition, later.transition @ self.shift + later.shift
-        )
+        moved = later.transition
+        return AffineMap(moved @ self.transition, moved @ self.shift + later.shift)
 
 
 def entering_means(passages: Passage, samples: Matrix, start: Matrix, length: int) -> Matrix:

@@ -7,11 +7,7 @@ step adds to the smoother's spread, as `beliefs.Backward` describes.
 from typing import Any, NamedTuple
 
 from covest_jax.kalman.beliefs import Spread, whitened
-from covest_jax.linalg import Matrix, form_of, plus
-
-
-def _zeros_like(matrix: Matrix) -> Matrix:
-    return form_of(matrix).zeros(*matrix.shape)
+from covest_jax.linalg import Matrix, plus
 
 
 class KalmanPassage(NamedTuple):
@@ -42,7 +38,7 @@ class KalmanPassage(NamedTuple):
         Known inputs drive the columns that the row `constant` picks, or none of them.
         """
         drive = self.drive and constant and self.drive @ constant
-        return self._replace(offset=_zeros_like(self.offset), drive=drive)
+        return self._replace(offset=self.offset.scaled(0), drive=drive)
 
     def backward(self, vector: Matrix, residual: Matrix | None = None) -> Matrix:
         """Without the residual, this gives `passing @ vector` alone."""
@@ -81,7 +77,7 @@ class AffinePassage(NamedTuple):
         return self.transition @ mean + self.gain @ centred, residual
 
     def centred(self, constant: Matrix | None = None) -> "AffinePassage":
-        return self._replace(offset=_zeros_like(self.offset))
+        return self._replace(offset=self.offset.scaled(0))
 
     def backward(self, vector: Matrix, residual: Matrix | None = None) -> Matrix:
         return plus(self.passing @ vector, residual)

@@ -46,9 +46,8 @@ def _no_spread(gains: Gains, size: int) -> Spread:
 def _empty(filtered: Filtered) -> Backward:
     """A forward pass may carry several columns at once, as that of a diffuse basis does."""
     gains, (size, columns) = filtered.gains, filtered.last.mean.shape
-    return Backward(
-        gains.form.identity(size), gains.form.zeros(size, columns), _no_spread(gains, size)
-    )
+    form = gains.form
+    return Backward(form.identity(size), form.zeros(size, columns), _no_spread(gains, size))
 
 
 def _backward(empty: Backward, passage: Passage, residual: Matrix) -> Backward:

@@ -13,7 +13,6 @@ from covest_jax.kalman.extremes import Extremes
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.step import Kalman, State, Update
 from covest_jax.linalg import (
-    Dense,
     Factor,
     Fixed,
     Form,
@@ -23,7 +22,6 @@ from covest_jax.linalg import (
     over_times,
     padded,
     take,
-    varies,
 )
 
 
@@ -132,12 +130,7 @@ class System(NamedTuple):
         """Factor the covariances before the loop, if its beliefs are to be `Factored`."""
         if not self.care.factored:
             return self
-        Q, first = self.process_noise, self.initial_variance
-        if any(varies(Q)) or self.form.unrolled:
-            each, first = over_times(Factor.of, Q), Factor.of(first)
-        else:  # One loop for both compiles sooner.
-            both = over_times(Factor.of, Dense(jnp.stack([Q.array(), first.array()])))
-            each, first = take(both, 0), take(both, 1)
+        each, first = over_times(Factor.of, self.process_noise), Factor.of(self.initial_variance)
         return self._replace(process_noise=each, initial_variance=first)
 
     @property

@@ -66,8 +66,8 @@ Samples = TypeAliasType("Samples", Numbers | Record)
 AllTimes = TypeAliasType("AllTimes", Times | Sequence[Times])
 
 
-def is_batch(model: Model, record: Record) -> bool:
-    return record.y.ndim > 1 + len(model.sample_shape)
+def trial_axes(model: Model, record: Record) -> int:
+    return record.y.ndim - 1 - len(model.sample_shape)
 
 
 def as_record(

@@ -216,26 +216,25 @@ def timeline_checks(model: Model, timeline: Timeline) -> list[Check]:
     return checks + all_time_checks(model, timeline.clock, timeline.steps * has_steps)
 
 
-def error_bar_checks(model: Model, y: Float[Array, "*trials N m"]) -> list[Check]:
-    if model.noise.errors is None:
-        return []
-    errors = jnp.asarray(model.noise.errors)
-    unknown = jnp.isnan(errors if model.sample_shape else errors[..., None])
-    failed = (unknown & ~jnp.isnan(y[..., : model.channels])).any((-2, -1))
-    message = "White's errors are NaN where y has a value. Give it an error bar, or make y NaN too."
-    return [Check(failed, Status.BAD_SAMPLE, message)]
+def sample_checks(
+    model: Model, timeline: Timeline, schedule: Schedule, y: Float[Array, "*trials N m"]
+) -> list[Check]:
+    """Check the samples, and what is given with them."""
+    checks = _contradiction_checks(timeline, schedule.sampling, y)
+    if (errors := model.noise.errors) is not None:
+        unknown = jnp.isnan(errors if model.sample_shape else errors[..., None])
+        failed = (unknown & ~jnp.isnan(y[..., : model.channels])).any((-2, -1))
+        text = "White's errors are NaN where y has a value. Give an error bar, or make y NaN too."
+        checks.append(Check(failed, Status.BAD_SAMPLE, text))
+    return checks + input_checks(schedule.given_inputs) + white_checks(model, schedule)
 
 
 def input_checks(inputs: Float[Array, "rows k"] | None) -> list[Check]:
-    if inputs is None:
-        return []
-    message = "inputs must be finite. They are known, so none may be missing."
-    return [Check(~jnp.isfinite(inputs).all(), Status.BAD_SAMPLE, message)]
+    text = "inputs must be finite. They are known, so none may be missing."
+    return [] if inputs is None else [Check(~jnp.isfinite(inputs).all(), Status.BAD_SAMPLE, text)]
 
 
-def contradiction_checks(
-    timeline: Timeline, sampling: Sampling, y: Float[Array, "*trials N m"]
-) -> list[Check]:
+def _contradiction_checks(timeline: Timeline, sampling: Sampling, y: Array) -> list[Check]:
     """Refuse two different values at one time from a channel that has no noise."""
     if timeline.elapsed is None or any(varies(sampling.observation)):
         return []

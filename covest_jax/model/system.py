@@ -129,9 +129,8 @@ def observed_blocks(
     # The states of bursts come last, and no readout weighs them.
     rows, cross = readout.output.shape[0], readout.cross
     output = form(padded(readout.output, rows, joint.size))
-    return seen, joint._replace(
-        output=output, cross=cross and form(padded(cross, joint.size, rows))
-    )
+    cross = cross and form(padded(cross, joint.size, rows))
+    return seen, joint._replace(output=output, cross=cross)
 
 
 def system_of(model: Model, joint: Block, sampling: Sampling, of_samples: bool = False) -> System:
