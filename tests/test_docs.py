@@ -228,11 +228,14 @@ def test_every_public_name_is_in_the_reference():
     assert [name for name in names if name not in PUBLIC] == []
 
 
+MADE_BY_THE_LIBRARY = cj.Status, cj.Stream, cj.FitResult, cj.Sample, cj.Transition
+
+
 def test_every_argument_is_described():
     missing = []
     for name, found in PUBLIC.items():
         assert found.__doc__, name
-        if not callable(found) or found in (cj.Status, cj.Stream, cj.FitResult):
+        if not callable(found) or found in MADE_BY_THE_LIBRARY:
             continue
         text = found.__doc__ + cj.Estimator.__doc__ * (".Estimator." in name)
         arguments = set(inspect.signature(found).parameters) - {"self"}

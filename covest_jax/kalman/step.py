@@ -45,6 +45,11 @@ class Update(Parameterized):
     ) -> tuple[Gaussian, Float[Array, ""], PyTree]:
         """Take in one sample.
 
+        Args:
+            prior: the belief about the state before this sample.
+            sample: the sample, and what the model says of it.
+            memory: what the last call returned, or at first what `init` gave.
+
         Returns:
             The posterior, the sample's log-density, and the next memory. The density must
                 integrate to 1 over the sample, so its noise may not depend on this innovation.
@@ -57,7 +62,7 @@ class Update(Parameterized):
     def predict(
         self, posterior: Gaussian, step: Transition, memory: PyTree
     ) -> tuple[Gaussian, Backward]:
-        """Move to the next time. To change how, pass options to `posterior.predict`."""
+        """Take a `step`. To change how, as by the `memory`, give `posterior.predict` options."""
         return posterior.predict(step)
 
     def report(self, memory: PyTree) -> dict[str, Array]:
