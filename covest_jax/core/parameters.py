@@ -227,7 +227,8 @@ def _range_check(named: Named) -> Check:
         off_diagonal = np.eye(named.value.shape[-2], named.value.shape[-1]) == 0
         inside = inside | (off_diagonal & xp.isfinite(named.value))
     culprit = xp.where(inside, -np.inf, named.value).max(initial=-np.inf)
-    message = f"{named.name} must {requirement}, got {{}}."
+    name = {"_initial.0": "initial's mean", "_initial.1": "initial's covariance"}.get(named.name)
+    message = f"{name or named.name} must {requirement}, got {{}}."
     return Check(~inside.all(), Status.BAD_PARAMETER, message, culprit)
 
 

@@ -182,6 +182,17 @@ class Timeline:
 Times = TypeAliasType("Times", Grid | Timeline | Numbers | None)
 
 
+def rounded_times_check(times: Values, steps: Values, reader: str) -> Check:
+    """A user's code gets each time as one float, which may not hold the steps between them."""
+    true = jnp.broadcast_to(steps, times.shape)[1:]
+    error = abs(jnp.diff(times) - true).max(initial=0)
+    message = (
+        f"{reader} reads the times, which {float_type().name} rounds by {{}}. Count them from an "
+        "origin near the data, or use float64."
+    )
+    return Check(error * len(true) > 0.05 * true.sum(), Status.BREAKDOWN, message, error)
+
+
 def coarseness_check(rounding: Values, step: Values) -> Check:
     xp = namespace(rounding, step)
     # Times that all rounded to one value leave no step to compare with.

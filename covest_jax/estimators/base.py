@@ -337,11 +337,17 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
             wanted = f"needs `{needed}`" if needed else "takes no options"
             raise ValueError(f"The verb {name} {wanted}, got {given or 'none'}.")
         if at is not None:
-            rows = [len(m) for own in self.model.linear_systems for m in own.per_sample().values()]
-            is_driven = any(own.input_count for own in self.model.linear_systems)
-            rows += [inputs.shape[-2]] if inputs is not None and is_driven else []
+            model, predicts = self.model, self._has_own_prediction
+            rows = [len(m) for own in model.linear_systems for m in own.per_sample().values()]
+            is_driven = any(own.input_count for own in model.linear_systems)
+            queries, step = model.counted(at), model.lattice or 1.0
+            if predicts and model.lattice and not (is_driven or is_traced((timeline, queries))):
+                rows.append(len(timeline) + 2**16)  # It is called for each step to the last query.
+            elif inputs is not None and (is_driven or predicts):
+                rows.append(inputs.shape[-2])
+            if not model.lattice and predicts and len(timeline) > 1:
+                step = timeline.times[-1] - timeline.times[-2]
             ahead = max(min(rows, default=0) - len(timeline), 0)
-            queries, step = self.model.counted(at), self.model.lattice or 1.0
             return Predict.of(timeline, queries, self.continuous, step, ahead)
         if index is not None:
             return verbs.FixedPoint.of(index, length, len(timeline))

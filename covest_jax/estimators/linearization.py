@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from covest_jax.core.arrays import Values, epsilon
 from covest_jax.core.errors import Check, Status
+from covest_jax.core.parameters import arity
+from covest_jax.core.times import rounded_times_check
 from covest_jax.kalman.forward import Filtered, masked_samples
 from covest_jax.kalman.gaussian import Gaussian
 from covest_jax.kalman.sample import Sample
@@ -129,5 +131,7 @@ def function_checks(
         (is_fresh & (observed[first] & corners).any(), _CORNER, first),
         (is_fresh & is_stuck, _FLAT, first),
     )
-    times = system.context.time
-    return [Check(failed, Status.BAD_PARAMETER, text, times[row]) for failed, text, row in found]
+    model, times, steps, *_ = system.context
+    checks = [Check(failed, Status.BAD_PARAMETER, text, times[row]) for failed, text, row in found]
+    reads_time = arity(model.tree.observation) > 2
+    return checks + [rounded_times_check(times, steps, "The observation function")] * reads_time

@@ -209,7 +209,7 @@ class Predict(Estimation):
         sampling = take(own.sampling, -1)
         joint = self.schedule(own)
         if callable(model.noise.level):
-            white = white_level(model, joint.clock, joint.present_inputs)
+            white = white_level(model, joint.clock.since(0.0), joint.present_inputs)
             noise = with_other_noises(model, white, sampling.span, joint.length)[0]
             sampling = sampling._replace(noise=noise)
         if is_linear:

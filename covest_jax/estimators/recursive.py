@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from covest_jax.core.errors import Check, Status
+from covest_jax.core.times import rounded_times_check
 from covest_jax.estimators.nonlinear import NonlinearEstimator
 from covest_jax.estimators.verbs import Verb
 from covest_jax.kalman.checked import Checked
@@ -71,5 +72,7 @@ class Recursive(NonlinearEstimator):
             f"The model has p < 1, but {name} never reads sample.model, and `linearize` takes "
             "every sample to hold the signal. Give Recursive a model with p=1, or use Detector."
         )
-        ignores_p = jnp.any(self.model.p != 1) & (outputs.correction.details is None)
+        ignores_p = jnp.any(self.model.p != 1) & ("model" not in outputs.correction.details)
+        if "time" in outputs.correction.details:
+            checks.insert(0, rounded_times_check(times, system.context.duration, name))
         return [Check(ignores_p, Status.BAD_PARAMETER, message), *checks]

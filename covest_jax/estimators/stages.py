@@ -12,6 +12,7 @@ from covest_jax.core.errors import Check
 from covest_jax.core.parameters import Parameterized, unnamed_field
 from covest_jax.estimators.verbs import Result, Verb
 from covest_jax.kalman.forward import Filtered
+from covest_jax.kalman.step import Kalman, Update
 from covest_jax.model.given import Layout, bound
 from covest_jax.model.model import Model
 from covest_jax.model.schedule import Schedule
@@ -56,6 +57,10 @@ class Stages(Parameterized):
     def _reads_inputs(self) -> bool:
         """Whether a function reads the inputs, so that they may have any shape."""
         return self.model.reads_inputs
+
+    @property
+    def _has_own_prediction(self) -> bool:
+        return type(getattr(self, "update", Kalman())).predict is not Update.predict
 
     def bound(self, inputs: Numbers | None, layout: Layout) -> Self:
         """Return the estimator whose model knows the shape of a row of these inputs."""

@@ -30,7 +30,7 @@ from covest_jax.kalman.checked import Checked
 from covest_jax.kalman.diffuse import Augmented
 from covest_jax.kalman.forward import Filtered
 from covest_jax.kalman.gaussian import Gaussian
-from covest_jax.kalman.step import Kalman, State, Update
+from covest_jax.kalman.step import State
 from covest_jax.kalman.system import Unknowns
 from covest_jax.linalg import Dense, Factor, Fixed, take
 from covest_jax.model.dropouts import prior_moments
@@ -247,8 +247,8 @@ def _blank_memory(estimator: Estimator, has_initial: bool = False) -> dict[str, 
     if unknowns or model.linear_systems:
         shapes["count"] = ()
     # A sample's input drives the step to the next, by a B or by an update's own prediction.
-    predicts = type(getattr(estimator, "update", Kalman())).predict is not Update.predict
-    if model.input_count and (predicts or any(own.input_count for own in model.linear_systems)):
+    is_driven = any(own.input_count for own in model.linear_systems)
+    if model.input_count and (is_driven or estimator._has_own_prediction):
         shapes["inputs"] = (model.input_count,)
     if (model.linear_systems or has_initial) and estimator.linear:
         clock = as_timeline(None, 1).clock

@@ -1,5 +1,6 @@
 """The arrays of a user's functions, modules and subclasses, as plain data. Their code stays out."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from covest_jax.core.description import as_words
+from covest_jax.core.parameters import named_modules
 
 TYPE = "own code"
 
@@ -39,6 +41,17 @@ def _numbers_in(part: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in found if eqx.is_array_like(leaf)}
 
 
+def _settings_in(part: PyTree) -> dict[str, str]:
+    """List the static fields that are plain values. They count as code, but can be compared."""
+    return {
+        f"{name}.{field.name}".lstrip("."): repr(value)
+        for name, module, _ in named_modules(part)
+        for field in dataclasses.fields(module)
+        if field.metadata.get("static")
+        and isinstance(value := getattr(module, field.name), bool | int | float | str)
+    }
+
+
 def described(part: PyTree) -> dict[str, Any]:
     def one(leaf: Any) -> dict[str, Any]:
         array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
@@ -52,7 +65,7 @@ def described(part: PyTree) -> dict[str, Any]:
         }
 
     arrays = {path: one(leaf) for path, leaf in _numbers_in(part).items()}
-    return {"type": TYPE, "class": _name(part), "arrays": arrays}
+    return {"type": TYPE, "class": _name(part), "arrays": arrays, "settings": _settings_in(part)}
 
 
 def rebuilt(node: dict[str, Any], like: PyTree) -> PyTree:
@@ -74,6 +87,12 @@ def rebuilt(node: dict[str, Any], like: PyTree) -> PyTree:
             raise NeedsCode(
                 f"holds a {name}{path} of shape {saved}, but that of `like` has shape "
                 f"{shapes.get(path)}. Build `like` with the same sizes."
+            )
+    for path, value in _settings_in(like).items():
+        if (saved := node["settings"].get(path, value)) != value:
+            raise NeedsCode(
+                f"holds a {name} whose static {path} is {saved!s:.60}, but that of `like` is "
+                f"{value}. Build `like` with the same settings."
             )
 
     def restored(path: Any, leaf: Any) -> Any:

@@ -96,11 +96,9 @@ def _truth(
     values = np.asarray(as_floats(truth, "truth"))
     wanted = (*trials, shapes.rows or len(record.timeline), *shapes.each)
     L = shapes.target
-    if (
-        values.shape != wanted
-        and np.ndim(L)
-        and values.shape == (*wanted[: len(trials) + 1], L.shape[-1])
-    ):
+    if shapes.each == (1,) and values.shape == wanted[:-1]:
+        values = values[..., None]
+    if np.ndim(L) and wanted != values.shape == (*wanted[: len(trials) + 1], L.shape[-1]):
         # It is x itself, of which L may leave out components that are unknown.
         values = np.where(
             np.isnan(values) @ (L != 0).T, np.nan, np.where(np.isnan(values), 0, values) @ L.T

@@ -109,8 +109,8 @@ class Checked(Update):
         whole = (own for key, own in prior._log or () if key is found[1])
         correction = next((own for own in whole if own.residual.shape == sample._mask.shape), None)
         correction = correction or prior._belief().conditioned(sample._linearized(prior))[1]
-        # `Recursive` refuses p < 1 unless the details say that the update has read the model.
-        correction = correction._replace(details=True if sample._has_shown_model else None)
+        # `Recursive` checks p and the times by whether the update has read the model and the time.
+        correction = correction._replace(details=dict.fromkeys(sample._read))
         density = jnp.where(sample.observed.any(), jnp.asarray(found[1], float_type()), 0)
         posterior = posterior._descending_from(prior) if system.traits.smooths else posterior
         after, later = posterior._belief(form=system.form), _like(found[2], memory, name)
@@ -122,6 +122,6 @@ class Checked(Update):
 
     def report(self, memory: PyTree) -> dict[str, Array]:
         found = self.own.tree.report(memory)
-        if not isinstance(found, dict) or not all(isinstance(key, str) for key in found):
-            raise TypeError(f"{self._name}.report must return a dictionary of arrays by name.")
+        if not isinstance(found, dict) or not jax.tree_util.all_leaves(found.values()):
+            raise TypeError(f"{self._name}.report must return a flat dictionary of arrays.")
         return _as_arrays(found, f"The result of {self._name}.report")

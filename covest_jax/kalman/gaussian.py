@@ -20,6 +20,7 @@ from covest_jax.linalg import (
     map_matrices,
     plus,
     solve_lower,
+    where,
 )
 
 if TYPE_CHECKING:
@@ -168,10 +169,16 @@ class Gaussian:
         """
         system = step._system
         belief, form, square = self._belief(form=system.form), system.form, (system.size,) * 2
-        A = system.transition if matrix is None else shaped(matrix, square, "The matrix", form)
-        Q = system.process_noise if noise is None else shaped(noise, square, "The noise", form)
-        moved = plus(A @ belief.mean, system.drive)
-        moved = moved if mean is None else shaped(mean, square[:1], "The mean", form)
+        A, Q = system.transition, system.process_noise
+
+        def own(given: Any, usual: Any, shape: tuple[int, ...], name: str) -> Any:
+            """A query at the time of the step before must not move the state again."""
+            if given is None:
+                return usual
+            return where(step._is_idle, usual.matrix(), shaped(given, shape, name, form))
+
+        A, Q = own(matrix, A, square, "The matrix"), own(noise, Q, square, "The noise")
+        moved = own(mean, plus(A @ belief.mean, system.drive), square[:1], "The mean")
         prior, back = belief.predicted(A, Q, moved, system.leaves_trace)
         step._made = self, Gaussian._of(prior, None)
         return step._made[1], back

@@ -19,20 +19,19 @@ def _vector(column: Matrix | None) -> Any:
 
 
 class _AtOneTime:
-    _has_shown_model = False
-
     def __init__(self, system: "System") -> None:
-        self._system = system
+        self._system, self._read = system, set[str]()
 
     @property
     def time(self) -> Float[Array, ""]:
         """The time of the sample. Dates count in days from 1970."""
+        self._read.add("time")
         return self._system.context.time
 
     @property
     def model(self) -> Any:
         """The estimator's `Model`."""
-        self._has_shown_model = True
+        self._read.add("model")
         return self._system.context.model.tree
 
 
@@ -41,6 +40,11 @@ class Transition(_AtOneTime):
 
     #: The belief that `Gaussian.predict` last moved, and its result.
     _made: tuple[Gaussian, Gaussian] | None = None
+
+    @property
+    def _is_idle(self) -> Any:
+        context = self._system.context
+        return context.is_sample is not None and ~context.is_sample & (context.duration == 0)
 
     @property
     def matrix(self) -> Float[Array, "n n"]:
@@ -73,7 +77,8 @@ class Sample(_AtOneTime):
     """One time's sample, and what the model says of it. It has m channels, even if m is 1."""
 
     def __init__(self, system: "System", prior: Gaussian, values: Matrix, mask: Matrix) -> None:
-        self._system, self._prior, self._values, self._mask = system, prior, values, mask
+        super().__init__(system)
+        self._prior, self._values, self._mask = prior, values, mask
 
     @property
     def y(self) -> Float[Array, " m"]:

@@ -106,7 +106,7 @@ def step(state: State, inputs: tuple["System", Matrix, Matrix]) -> tuple[State, 
     """Predict, then update. `inputs` is the system at this time, the sample and its mask."""
     (system, values, mask), update = inputs, inputs[0].update
     posterior = Gaussian._of(belief_of(state.mean, state.covariance), None)
-    predicted, back = update.predict(posterior, Transition(system), state.memory)
+    predicted, back = update.predict(posterior, move := Transition(system), state.memory)
     before = predicted._belief()
     if state.is_first is not None:
         covariance = where(state.is_first, system.initial_variance, before.covariance)
@@ -115,6 +115,7 @@ def step(state: State, inputs: tuple["System", Matrix, Matrix]) -> tuple[State, 
     log: list[tuple[Values, Correction]] = []
     prior = Gaussian._of(before, log)
     sample = Sample(system, prior, values, mask)
+    sample._read = move._read
     posterior, density, memory = update(prior, sample, state.memory)
 
     after, correction = posterior._belief(), next(own for key, own in log if key is density)

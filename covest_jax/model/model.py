@@ -112,7 +112,7 @@ class Model(Parameterized):
                 lambda *given: jnp.asarray(call_with_some(self.observation, *given)), x, u, t
             ).shape
         except (TypeError, IndexError, ValueError, AttributeError) as error:
-            row = f", with a row of `inputs` that is {u and f'of shape {u.shape}'}"
+            row = f", and a u of shape {u.shape}" if u else ". It takes u, so pass `inputs`"
             row *= arity(self.observation) > 1
             raise TypeError(
                 f"observation must be a function, written with jax.numpy, of one x of shape "
@@ -135,6 +135,10 @@ class Model(Parameterized):
     def reads_inputs(self) -> bool:
         """Whether one of its functions takes u."""
         return any(callable(own) and arity(own) > 1 for own in (self.observation, self.noise.level))
+
+    @property
+    def waits_for_inputs(self) -> bool:
+        return callable(self.observation) and self._returned is None
 
     @property
     def outputs(self) -> int:
@@ -241,7 +245,7 @@ class Model(Parameterized):
             )
         if isinstance(self.colored, Correlated):
             refuse_as_factor((self.signal, self.colored), "Correlated")
-        if self._returned is not None or not callable(self.observation):
+        if not self.waits_for_inputs:
             self._validate_dropouts()
             self._validate_noises()
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from covest_jax.core.arrays import Flags, Values, epsilon, float_type
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.parameters import arity, call_with_some, covariance_check
-from covest_jax.core.times import Clock, Timeline
+from covest_jax.core.times import Clock, Timeline, rounded_times_check
 from covest_jax.kalman.step import State
 from covest_jax.kalman.system import Unknowns
 from covest_jax.kernels.base import all_time_checks, parts_of
@@ -109,7 +109,7 @@ def channel_variance(model: Model, level: Values) -> Matrix:
     return Dense(level if level.ndim > 1 else jnp.diag(level))
 
 
-def white_level(model: Model, clock: Clock, inputs: Matrix | None) -> Matrix:
+def white_level(model: Model, times: Values, inputs: Matrix | None) -> Matrix:
     """Give the white noise's variance or intensity as a matrix, at each time if it varies."""
     level, m = model.noise.level, model.channels
     if not callable(level):
@@ -129,7 +129,7 @@ def white_level(model: Model, clock: Clock, inputs: Matrix | None) -> Matrix:
             )
         return found if found.ndim == 2 else jnp.where(np.eye(m, dtype=bool), found, 0)
 
-    return Dense(jax.vmap(at)(clock.since(0.0), inputs and inputs.array()[..., 0]))
+    return Dense(jax.vmap(at)(times, inputs and inputs.array()[..., 0]))
 
 
 def with_other_noises(
@@ -146,13 +146,17 @@ def with_other_noises(
 def white_checks(model: Model, schedule: Schedule) -> list[Check]:
     if not callable(model.noise.level):
         return []
-    noise = jax.lax.stop_gradient(white_level(model, schedule.clock, schedule.present_inputs))
+    inputs, times = schedule.present_inputs, schedule.clock.since(0.0)
+    noise = jax.lax.stop_gradient(white_level(model, times, inputs))
     variances = noise.diagonal().array()
     is_bad = ~((variances >= 0) & (variances < jnp.inf)).all((1, 2))
     message = "White's function gives a variance that is negative or not finite, at t = {}."
-    time = schedule.clock.since(0.0)[is_bad.argmax()]
-    whole = [covariance_check(noise.array(), "White's result")] if model.channels > 1 else []
-    return [Check(is_bad.any(), Status.BAD_PARAMETER, message, time), *whole]
+    checks = [Check(is_bad.any(), Status.BAD_PARAMETER, message, times[is_bad.argmax()])]
+    checks += [covariance_check(noise.array(), "White's result")] if model.channels > 1 else []
+    # A function of u alone takes t too, so rounding counts only if it changes the noise.
+    later = white_level(model, times * (1 + 2 * epsilon()), inputs)
+    coarse = rounded_times_check(times, schedule.steps, "White's function")
+    return [coarse._replace(failed=coarse.failed & (later.array() != noise.array()).any()), *checks]
 
 
 def probabilities(p: Values | Matrix) -> Matrix:
@@ -164,7 +168,7 @@ def schedule_of(
     model: Model, timeline: Timeline, inputs: Float[Array, "rows k"] | None = None
 ) -> Schedule:
     present = None if inputs is None else Dense(jnp.asarray(inputs)[: len(timeline), :, None])
-    white = white_level(model, timeline.clock, present)
+    white = white_level(model, timeline.clock.since(0.0), present)
     noise, nominal = with_other_noises(model, white, timeline.steps, len(timeline))
     n, is_matrix = model.outputs, model.observation is not None and not callable(model.observation)
     H = Dense(model.observation) if is_matrix else selection(n, n, 0)

@@ -97,8 +97,10 @@ def monte_carlo(
         raise ValueError(f"A study holds at most {_MOST_TRIALS:,} trials. Split it over keys.")
     devices = jax.device_count()
     if chunk_size is None:
-        models = [getattr(part, "model", part) for part in (truth_model, *listed)]
-        sizes = [max(m.channels, m.outputs**2) for m in models if isinstance(m, Model)]
+        models = [getattr(part, "model", part) for part in (design.truth, *design.estimators)]
+        # With a simulator's own inputs, an observation function has not shown its shape yet.
+        known = [m for m in models if isinstance(m, Model)]
+        sizes = [max(1 if m.waits_for_inputs else m.channels, m.outputs**2) for m in known]
         width = len(design.timeline) * max(sizes, default=1)
         chunk_size = devices * max(_VALUES_PER_CHUNK // width, 1)
     size = -(-min(whole_number(chunk_size, "chunk_size", 1), trials) // devices)

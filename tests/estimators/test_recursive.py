@@ -246,3 +246,27 @@ def test_a_stream_that_was_stored_in_version_2_goes_on():
     found = cj.load(path, like=cj.Recursive(MODEL, Gate())).update(Y[10:])[1]
     filtered = by_hand(Gate(2.5), A, Q, H, R, *START, Y)[0]
     assert_moments(found, *(own[10:] for own in filtered))
+
+
+class Pushed(Usual):
+    def predict(self, posterior, step, memory):
+        moved = step.matrix @ jnp.tanh(posterior.mean) + step.inputs
+        return posterior.predict(step, mean=moved, noise=step.noise + 0.1 * jnp.eye(2))
+
+
+@pytest.mark.slow
+def test_predicting_with_an_own_prediction_equals_smoothing_over_missing_samples():
+    estimator, inputs = cj.Recursive(MODEL, Pushed()), np.cos(np.arange(36.0)).reshape(18, 2)
+    expected = estimator.smooth(np.vstack([Y, np.full((4, 2), np.nan)]), inputs=inputs)
+    rows = np.array([17, 3, 3, 13, 15])
+    found = estimator.predict(Y, at=rows + 1.0, inputs=inputs)
+    assert_moments(found, expected.mean[rows], expected.covariance[rows])
+
+
+def test_a_static_field_of_like_must_be_the_saved_one(tmp_path):
+    class Repeated(Usual):
+        times: int = eqx.field(static=True)
+
+    cj.save(tmp_path / "filter.json", cj.Recursive(MODEL, Repeated(100)))
+    with pytest.raises(ValueError, match="static times is 100, but that of `like` is 1"):
+        cj.load(tmp_path / "filter.json", like=cj.Recursive(MODEL, Repeated(1)))

@@ -179,3 +179,17 @@ def test_with_a_target_the_truth_may_be_the_signal_or_its_projection():
         for own in (np.eye(2), L)
     )
     assert_close(whole, projected)
+
+
+@pytest.mark.slow
+def test_a_study_gives_its_inputs_to_an_observation_function():
+    model = dataclasses.replace(PROPER, observation=lambda x, u: H @ x - u[0])
+    t, options = cj.Grid(1.0, 14), {"trials": 8, "key": jax.random.key(0)}
+    expected = cj.monte_carlo(cj.Discrete(PROPER), PROPER, t, **options).mse
+    assert_close(cj.monte_carlo(cj.Extended(model), model, t, inputs=U[0], **options).mse, expected)
+
+    def simulator(key):
+        trial, inputs = cj.simulate(PROPER, t, key=key), jax.random.normal(key, (14, 2))
+        return trial.signal, trial.observed - inputs[:, :1], inputs
+
+    assert_close(cj.monte_carlo(cj.Extended(model), simulator, t, **options).mse, expected)

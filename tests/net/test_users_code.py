@@ -56,3 +56,38 @@ def test_a_baseline_that_takes_float32_alone_serves_in_a_study_that_would_turn_t
     own, samples = cj.monte_carlo(entries, model, t, trials=2000, key=jax.random.key(0))
     assert abs(samples.overall_mse - 0.1) < 4 * samples.overall_standard_error
     assert own.overall_mse < samples.overall_mse
+
+
+class Timed(cj.Update):
+    def __call__(self, prior, sample, memory):
+        linear = sample.linearize(prior)
+        return *prior.condition(
+            linear._replace(noise=linear.noise * (sample.time - 1.7e9 + 1))
+        ), None
+
+
+def reading(noise=1.0, observation=None):
+    return cj.Model(cj.kernels.Exponential(), cj.White(noise), observation=observation)
+
+
+READERS = {
+    "White's function": cj.Discrete(reading(lambda t, u: t - 1.7e9 + 1)),
+    "The observation function": cj.Extended(reading(1.0, lambda x, u, t: x + (t - 1.7e9))),
+    "Timed": cj.Recursive(reading(), Timed()),
+    "": cj.Discrete(reading(lambda t, u: u)),
+}
+
+
+@pytest.mark.float32
+@pytest.mark.slow
+@pytest.mark.parametrize("name", READERS)
+def test_code_that_reads_unix_seconds_is_refused_under_jit(name):
+    def run(y):
+        return READERS[name].filter(y, 1.7e9 + np.arange(9), inputs=np.ones(9)).mean
+
+    plain = run(np.ones(9))
+    if not name:
+        np.testing.assert_allclose(jax.jit(run)(np.ones(9)), plain, 1e-5)
+        return
+    with pytest.raises(Exception, match=f"{name} reads the times"):
+        jax.block_until_ready(jax.jit(run)(np.ones(9)))
