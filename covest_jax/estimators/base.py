@@ -34,13 +34,7 @@ from covest_jax.model.model import Model
 from covest_jax.model.record import Record, Samples, as_record
 
 _FILTER, _SMOOTH, _LOG_LIKELIHOOD = verbs.Filter(), verbs.Smooth(), verbs.LogLikelihood()
-_ARGUMENTS = {
-    "filter": "",
-    "smooth": "",
-    "fixed_lag": "lag",
-    "fixed_point": "index",
-    "predict": "at",
-}
+_NEEDS = {"filter": "", "smooth": "", "fixed_lag": "lag", "fixed_point": "index", "predict": "at"}
 
 
 @dataclass_transform(field_specifiers=(eqx.field,))
@@ -327,28 +321,17 @@ class Estimator(Stages, metaclass=_DiscreteByDefault):
         inputs: Values | None = None,
     ) -> Estimation:
         """Make a verb with its arguments, as data for `apply`."""
-        if name not in _ARGUMENTS:
+        if name not in _NEEDS:
             raise ValueError(
                 f"verb must be filter, smooth, fixed_lag, fixed_point or predict, got {name!r}."
             )
         named = {"at": at, "index": index, "lag": lag, "length": length}
-        given, needed = [key for key, value in named.items() if value is not None], _ARGUMENTS[name]
+        given, needed = [key for key, value in named.items() if value is not None], _NEEDS[name]
         if given not in (needed.split(), ["index", "length"] if needed == "index" else None):
             wanted = f"needs `{needed}`" if needed else "takes no options"
             raise ValueError(f"The verb {name} {wanted}, got {given or 'none'}.")
         if at is not None:
-            model, predicts = self.model, self._has_own_prediction
-            rows = [len(m) for own in model.linear_systems for m in own.per_sample().values()]
-            is_driven = any(own.input_count for own in model.linear_systems)
-            queries, step = model.counted(at), model.lattice or 1.0
-            if predicts and model.lattice and not (is_driven or is_traced((timeline, queries))):
-                rows.append(len(timeline) + 2**16)  # It is called for each step to the last query.
-            elif inputs is not None and (is_driven or predicts):
-                rows.append(inputs.shape[-2])
-            if not model.lattice and predicts and len(timeline) > 1:
-                step = timeline.times[-1] - timeline.times[-2]
-            ahead = max(min(rows, default=0) - len(timeline), 0)
-            return Predict.of(timeline, queries, self.continuous, step, ahead)
+            return Predict.of(self, timeline, self.model.counted(at), inputs)
         if index is not None:
             return verbs.FixedPoint.of(index, length, len(timeline))
         if lag is not None:

@@ -113,10 +113,8 @@ class Field(LinearEstimator):
         return not couples_modes(self.model, np.isnan(np.asarray(record.y)))
 
     def _delegate(self, verb: Verb, record: Record) -> Stages:
-        splittable = (
-            verb.estimates or isinstance(verb, LogLikelihood)
-        ) and verb.estimand == "signal"
-        if not splittable or not self._splits(record):
+        splittable = verb.estimates or isinstance(verb, LogLikelihood)
+        if not (splittable and verb.estimand == "signal" and self._splits(record)):
             return self
         return SplitField(self.model, self.targets, self._keeps_covariance)
 

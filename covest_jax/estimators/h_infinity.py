@@ -144,8 +144,8 @@ def smallest_gamma(
         γ, to a part in a million.
     """
     is_horizon = not isinstance(t, Grid) and np.ndim(t) == 0  # type: ignore[arg-type]
-    has_solver_options = dropout_noise is False or solver or stepsize_controller or adjoint
-    if discrete and (is_horizon or has_solver_options):
+    options = {"solver": solver, "stepsize_controller": stepsize_controller, "adjoint": adjoint}
+    if discrete and (is_horizon or dropout_noise is False or any(options.values())):
         raise ValueError(
             "With discrete=True, t must be the sample times, and no solver's options apply."
         )
@@ -160,16 +160,8 @@ def smallest_gamma(
         if discrete:
             estimator = DiscreteHInfinity(model, np.inf, target)
         else:
-            estimator = HInfinity(
-                model,
-                gamma=np.inf,
-                target=target,
-                dropout_noise=not is_horizon if dropout_noise is None else dropout_noise,
-                solver=solver,
-                stepsize_controller=stepsize_controller,
-                adjoint=adjoint,
-                throw=throw,
-            )
+            counted = not is_horizon if dropout_noise is None else dropout_noise
+            estimator = HInfinity(model, np.inf, target, dropout_noise=counted, **options)  # type: ignore[arg-type]
         timeline = model.timeline(t)
         if inputs is None and model.input_count and np.all(model.p == 1):
             inputs = np.zeros((len(timeline), model.input_count))

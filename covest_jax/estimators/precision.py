@@ -88,10 +88,6 @@ def _factored_if_needed(run: Run, estimator: Stages, verb: PyTree, record: Recor
     return again if np.count_nonzero(again.own["status"]) <= np.count_nonzero(status) else outcome
 
 
-def _wide(run: Run, estimator: Stages, verb: PyTree, record: Record) -> Outcome:
-    return in_float64(_factored_if_needed, run, estimator, verb, record)
-
-
 def holds_users_code(tree: PyTree) -> bool:
     def is_foreign(node: object) -> bool:
         is_ours = type(node).__module__.startswith("covest_jax.")
@@ -140,7 +136,7 @@ def _first_trial_agrees(
         return jax.tree.map(lambda own: np.asarray(own)[first], arrays)
 
     alone = record.with_trials(of_first(record.of_trials())).replace(same_gaps=True)
-    right = _wide(run, estimator, verb, alone).own
+    right = in_float64(_factored_if_needed, run, estimator, verb, alone).own
     found, allowed = of_first(outcome.own) | jax.device_get(outcome.shared), 3 * REPEATED_ABOVE
     with np.errstate(all="ignore"):
         if "mean" not in right:
@@ -182,6 +178,6 @@ def with_enough_digits(
             outcome = run(estimator, verb, record)
             if _passes_guard(outcome) and _first_trial_agrees(outcome, *call):
                 return outcome
-        return narrowed(_wide(*call), estimator)
+        return narrowed(in_float64(_factored_if_needed, *call), estimator)
 
     return unless_users_code_fails((estimator, verb), carefully, lambda: run(*call[1:]))

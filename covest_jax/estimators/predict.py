@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from covest_jax.core.arrays import Indices, Scalar, namespace
+from covest_jax.core.arrays import Indices, Scalar, Values, is_traced, namespace
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.times import (
     Clock,
@@ -19,6 +19,7 @@ from covest_jax.core.times import (
     interleave,
     query_rounding,
 )
+from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.verbs import Estimation, Fields, Smooth
 from covest_jax.kalman import smoother
 from covest_jax.kalman.forward import Filtered
@@ -75,16 +76,21 @@ class Predict(Estimation):
     ahead: int = eqx.field(static=True, default=0)
 
     @staticmethod
-    def of(
-        timeline: Timeline, at: Times, held: bool, step: float = 1.0, ahead: int = 0
-    ) -> "Predict":
-        """`ahead` counts the `step`s after the record for which inputs or matrices are known."""
+    def of(estimator: Stages, timeline: Timeline, at: Times, inputs: Values | None) -> "Predict":
+        model, predicts, held = estimator.model, estimator._has_own_prediction, estimator.continuous
         queries = as_numbers(at, "at")
         if queries.ndim > 1:
             raise ValueError(f"at must be a 1-D array of times, got shape {queries.shape}.")
-        extra = queries.reshape(-1)
-        xp = namespace(timeline, queries)
-        if ahead:
+        extra, xp, step = queries.reshape(-1), namespace(timeline, queries), model.lattice or 1.0
+        # A step after the record is a time of its own if it has its own inputs or matrices.
+        rows = [len(m) for own in model.linear_systems for m in own.per_sample().values()]
+        if predicts and model.lattice and not (model._controls or is_traced((timeline, at))):
+            rows.append(len(timeline) + 2**16)  # It is called for each step to the last query.
+        elif inputs is not None and (model._controls or predicts):
+            rows.append(inputs.shape[-2])
+        if not model.lattice and predicts and len(timeline) > 1:
+            step = timeline.times[-1] - timeline.times[-2]
+        if ahead := max(min(rows, default=0) - len(timeline), 0):
             last = timeline.times[-1]
             if xp is np and np.isfinite(extra).all():
                 steps_to_last_query = np.round((extra.max(initial=last) - last) / step)
@@ -173,11 +179,10 @@ class Predict(Estimation):
         finite, rows = jnp.isfinite(self.joint.clock.elapsed).all(), record.given_inputs
         checks = [Check(~finite, Status.BAD_TIMES, "The times in `at` must be finite.")]
         checks.append(coarseness_check(self.rounding, self.rounding))
-        if rows is not None and (
-            driven := [own for own in model.linear_systems if own.input_count]
-        ):
+        if rows is not None and model._controls:
+            step = next(own.step for own in model.linear_systems if own.input_count)
             is_last = self._input_rows(record.length) == record.length + self.ahead - 1
-            missing = jnp.round(jnp.where(is_last, self.joint.steps, 0).sum() / driven[0].step) - 1
+            missing = jnp.round(jnp.where(is_last, self.joint.steps, 0).sum() / step) - 1
             message = (
                 "predict needs the inputs up to the step before its last time. Give `inputs` {} "
                 "more rows, which go on from the last sample."

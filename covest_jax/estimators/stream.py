@@ -156,11 +156,8 @@ class Stream(Parameterized):
         if inputs is not None and not extra:
             inputs = as_floats(inputs, "inputs")[None]
         # The timeline is replaced, because the model's own would forget where even times begin.
-        record, timeline = (
-            as_record(model, block, t, inputs, initial),
-            as_timeline(model.counted(t)),
-        )
-        record = record.replace(timeline=timeline, same_gaps=False, errors=errors)
+        record, timeline = as_record(model, block, t, inputs, initial), model.counted(t)
+        record = record.replace(timeline=as_timeline(timeline), same_gaps=False, errors=errors)
         run = _on_host if is_top_level() else _update
         fields, memory, faults, *_ = run(bound, record, not extra)
         if record.timeline.elapsed is None and not self.estimator._throws(throw):
@@ -216,23 +213,16 @@ class _Resume(Filter):
         return record._replace(resumed_prior=State(*moments, None))
 
     def __call__(self, filtered: Filtered, model: Model) -> Result:
-        result, size, last = (
-            super().__call__(filtered, model),
-            len(self.stream.state),
-            filtered.last,
-        )
+        size, last = len(self.stream.state), filtered.last
         state, riccati = last.mean.array()[:size, 0], last.covariance.matrix().array()[:size, :size]
-        factor = jnp.stack([jnp.eye(size), riccati])
-        factor = (
-            jnp.stack([own.array() for own in last.covariance])
-            if filtered.gains.weights
-            else factor
-        )
+        parts = last.covariance if filtered.gains.weights else map(Dense, (jnp.eye(size), riccati))
+        factor = jnp.stack([own.array() for own in parts])
         kept = {"state": state, "riccati": riccati, "factor": factor, "memory": last.memory}
         kept |= {"excess": last.memory, "started": jnp.ones(())}
         if filtered.gains.unknowns:
             basis, triangle, _ = Augmented.of(filtered).last_unknowns()
             kept |= {"basis": basis.array()[:size], "triangle": triangle.array()}
+        result = super().__call__(filtered, model)
         return result._replace(own=result.own | {"kept": kept})
 
 
@@ -247,8 +237,7 @@ def _blank_memory(estimator: Estimator, has_initial: bool = False) -> dict[str, 
     if unknowns or model.linear_systems:
         shapes["count"] = ()
     # A sample's input drives the step to the next, by a B or by an update's own prediction.
-    is_driven = any(own.input_count for own in model.linear_systems)
-    if model.input_count and (is_driven or estimator._has_own_prediction):
+    if model.input_count and (model._controls or estimator._has_own_prediction):
         shapes["inputs"] = (model.input_count,)
     if (model.linear_systems or has_initial) and estimator.linear:
         clock = as_timeline(None, 1).clock
@@ -315,8 +304,7 @@ def _update(stream: Stream, record: Record, single: bool) -> Outcome:
         raise ValueError("With this model, give `initial` to Stream.of, as it sets what is kept.")
     timeline = dataclasses.replace(_continued(stream, record.timeline), earlier=stream.count)
     verb = _Resume(stream)
-    record = record.replace(timeline=timeline)
-    fields, _, faults, lost = run_trials(stream.estimator, verb, record)
+    fields, _, faults, lost = run_trials(stream.estimator, verb, record.replace(timeline=timeline))
     rounding = stream.started * timeline.resolution * abs(timeline.clock.elapsed[0])
     coarse = coarseness_check(rounding * (len(timeline) == 1), timeline.steps.ravel()[0])
     faults = Faults.of([coarse]).then(faults)

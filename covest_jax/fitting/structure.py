@@ -10,7 +10,6 @@ from jaxtyping import Float
 from covest_jax.core.calendar import is_monthly
 from covest_jax.core.times import as_dates
 from covest_jax.estimators.base import Estimator
-from covest_jax.estimators.predict import Predict
 from covest_jax.fitting.data import Series
 from covest_jax.kernels import IntegratedWiener, Wiener
 from covest_jax.kernels.base import kernels_in
@@ -33,7 +32,7 @@ def coefficients(estimator: Estimator, data: list[Series]) -> dict[str, Coeffici
         return {}
     found = []
     for record, *_ in data:
-        last = Predict.of(record.timeline, record.timeline.times[-1], held=False)
+        last = estimator.verb("predict", record.timeline, at=record.timeline.times[-1])
         estimate = estimator.apply(dataclasses.replace(last, estimand="coefficients"), record)
         found.append(np.stack([estimate.mean, estimate.std], -1).reshape(-1, len(named), 2))
     values = np.concatenate(found)

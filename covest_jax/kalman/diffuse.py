@@ -15,7 +15,6 @@ strongly than rounding could.
 S is never formed, since that would square its condition number.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -25,6 +24,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from covest_jax.core.arrays import Values, epsilon, float_type
+from covest_jax.kalman.beliefs import channel_log_densities
 from covest_jax.kalman.extremes import Fit
 from covest_jax.kalman.forward import Filtered, filter_means
 from covest_jax.kalman.passages import KalmanPassage
@@ -148,8 +148,8 @@ def _weights(precision: Array) -> Array:
 
 
 def _log_density(precision: Array, residuals: Array, log_determinant: Array) -> Float[Array, ""]:
-    normalizer = jnp.where(precision != 0, jnp.log(_safe(precision)) - math.log(2 * math.pi), 0)
-    return (normalizer.sum() - jnp.sum(residuals**2) - log_determinant) / 2
+    normalizer = channel_log_densities(precision, jnp.zeros(())).sum()
+    return normalizer - (jnp.sum(residuals**2) + log_determinant) / 2
 
 
 def profiled(

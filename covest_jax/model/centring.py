@@ -5,8 +5,6 @@ apart. So the level's state takes up X₀·β, and the regressors become X - X�
 state x' = (I + N) x, whose inverse is I - N, and which leaves the transition as it is.
 """
 
-import itertools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,7 @@ from covest_jax.kernels import LocalLevel, LocalTrend, Regression
 from covest_jax.kernels.base import leaves_of, parts_of
 from covest_jax.linalg import Dense, Factor, Matrix
 from covest_jax.model.model import Model
-from covest_jax.model.schedule import Schedule, part_sizes
+from covest_jax.model.schedule import Schedule, part_starts
 
 
 def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
@@ -27,7 +25,7 @@ def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
     is_old = schedule.resumed and not isinstance(schedule.resumed.covariance, Factor)
     if not far or is_old or len(kernels) != len(parts) or model.signal.shape:
         return model, None
-    starts = list(itertools.accumulate(part_sizes(model, schedule), initial=0))
+    starts = part_starts(model, schedule)
     levels: list[tuple[int, Values]] = []
     for start, own in zip(starts, kernels, strict=False):
         if isinstance(own, LocalLevel | LocalTrend):

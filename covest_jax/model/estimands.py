@@ -16,7 +16,7 @@ from covest_jax.kernels.block import Block, merged, rates_of
 from covest_jax.linalg import Dense, Form, Matrix, side_by_side
 from covest_jax.model.dropouts import signal_part
 from covest_jax.model.model import Model
-from covest_jax.model.schedule import Readout, Schedule, mean_at, part_sizes
+from covest_jax.model.schedule import Readout, Schedule, mean_at, part_starts
 from covest_jax.model.system import joint_block
 
 Estimand = Literal["signal", "components", "slope", "coefficients"]
@@ -36,11 +36,6 @@ def regressions_in(model: Model) -> dict[int, Regression]:
 
     parts = enumerate(map(unscaled, parts_of(model.signal)))
     return {i: part for i, part in parts if isinstance(part, Regression)}
-
-
-def _state_masks(model: Model, schedule: Schedule, size: int) -> list[np.ndarray]:
-    ends = itertools.accumulate(part_sizes(model, schedule), initial=0)
-    return [np.isin(range(size), range(*span)) for span in itertools.pairwise(ends)]
 
 
 def _slope(model: Model, clock: Clock, signal: Block) -> tuple[Matrix, list[Check]]:
@@ -83,7 +78,8 @@ def readout(model: Model, schedule: Schedule, estimand: Estimand) -> tuple[Reado
 
         output, checks = _slope(model, clock, signal)
         return Readout(output, None, Dense(jax.jvp(mean_after, (0.0,), (1.0,))[1])), checks
-    masks, cross = _state_masks(model, schedule, signal.size), None
+    spans, cross = itertools.pairwise(part_starts(model, schedule)), None
+    masks = [np.isin(range(signal.size), range(*span)) for span in spans]
     if estimand == "coefficients":
         output = Dense(jnp.eye(signal.size)[np.any([masks[i] for i in regressions_in(model)], 0)])
     else:

@@ -32,7 +32,6 @@ def bound(model: Model, inputs: Numbers, layout: Layout) -> Model:
     It is the first under which the inputs fit the samples: a vector, a number, or more axes.
     """
     shape, fitting, errors = as_floats(inputs, "inputs").shape, [], []
-    driven = max((system.input_count for system in model.linear_systems), default=0)
     for rank in (rank for rank in (1, 0, 2, 3) if rank < len(shape)):
         axis = len(shape) - rank - 1
         try:
@@ -43,7 +42,7 @@ def bound(model: Model, inputs: Numbers, layout: Layout) -> Model:
             continue
         trials, length = layout(bound.sample_shape)
         fits = length is not None and shape[:axis] in ((), trials) and shape[axis] >= length
-        fits = fits and driven in (0, np.prod(row))
+        fits = fits and model._controls in (0, np.prod(row))
         if fits and shape[axis] == length:
             return bound
         fitting.append((not fits, bound))

@@ -162,10 +162,14 @@ class Model(Parameterized):
         return linear_systems_in((self.signal, self.colored))
 
     @property
+    def _controls(self) -> int:
+        """The number of inputs that a B takes, or 0."""
+        return max((system.input_count for system in self.linear_systems), default=0)
+
+    @property
     def input_count(self) -> int:
         """k, the number of known inputs."""
-        driven = max((system.input_count for system in self.linear_systems), default=0)
-        return driven or (0 if self._row is None else math.prod(self._row))
+        return self._controls or (0 if self._row is None else math.prod(self._row))
 
     def specialized(self) -> "Model":
         """Turn a p that is known to be 1 into the integer 1, which `compiled` does not trace.
@@ -206,9 +210,7 @@ class Model(Parameterized):
 
     def with_errors(self, errors: Values | None) -> "Model":
         """Return this model with other known error bars, or with none."""
-        return eqx.tree_at(
-            lambda model: model.noise.errors, self, errors, is_leaf=lambda x: x is None
-        )
+        return eqx.tree_at(lambda own: own.noise.errors, self, errors, is_leaf=lambda x: x is None)
 
     def with_initial(self, initial: tuple[Values, Values] | None) -> "Model":
         return eqx.tree_at(lambda model: model._initial, self, initial, is_leaf=lambda x: x is None)

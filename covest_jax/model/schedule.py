@@ -178,20 +178,16 @@ def schedule_of(
     sampling = Sampling(p, H, noise, timeline.steps, mean_at(model, timeline.clock), None, nominal)
     # The input of each sample drives the step to the next one.
     earlier = present and Dense(jnp.roll(present.array(), 1, 0))
-    given: dict[str, Values] = {
-        "inputs": earlier,
-        "present_inputs": present,
-        "given_inputs": inputs,
-    }
     is_sample = None if timeline.real is None else jnp.arange(len(timeline)) < timeline.real
-    return Schedule(timeline.clock, timeline.steps, sampling, None, is_sample, **given)
+    schedule = Schedule(timeline.clock, timeline.steps, sampling, is_sample=is_sample)
+    return schedule._replace(inputs=earlier, present_inputs=present, given_inputs=inputs)
 
 
-def part_sizes(model: Model, schedule: Schedule) -> list[int]:
-    """Count the states of each part. They come in order, before those of the colored noise."""
+def part_starts(model: Model, schedule: Schedule) -> list[int]:
+    """Find the first state of each part of the signal, and last that of the colored noise."""
     parts = parts_of(model.signal)
     blocks = jax.eval_shape(lambda: [part.blocks(schedule.clock, schedule.steps) for part in parts])
-    return [sum(block.size for block in own) for own in blocks]
+    return np.cumsum([0] + [sum(block.size for block in own) for own in blocks]).tolist()
 
 
 def drive_of(joint: Block, schedule: Schedule) -> Matrix | None:
