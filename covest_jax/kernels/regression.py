@@ -15,8 +15,9 @@ from covest_jax.core.calendar import in_months
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.parameters import derived_field, parameter, variance_field
 from covest_jax.core.times import Clock, as_dates, as_numbers
+from covest_jax.kernels.base import Kernel, leaves_of
 from covest_jax.kernels.block import check_size
-from covest_jax.kernels.structural import Diffuse
+from covest_jax.kernels.structural import Diffuse, LocalLevel, LocalTrend
 from covest_jax.linalg import Dense, Matrix, Unrolled
 
 
@@ -48,6 +49,22 @@ def _levels_in(X: Values) -> dict[str, Any]:
     return {"_far": tuple(far.tolist()), "_constant": constant, "_rounding": rounding}
 
 
+def _redundancy(X: Values, times: Values | None) -> tuple[bool, ...]:
+    """Tell if some regressor repeats the others exactly, and none does so nearly.
+
+    The three answers are for the regressors alone, beside a level, and beside a trend.
+    """
+    times = np.arange(len(X)) if times is None else times
+    if is_traced(X) or is_traced(times) or np.shape(times) != (len(X),):
+        return ()
+    columns = np.column_stack([np.ones(len(X)), times - times[0], X]).astype(np.float64)
+    triangle = np.linalg.qr(columns / np.maximum(abs(columns).max(0), 1e-300), mode="r")
+    triangle /= np.maximum(np.linalg.norm(triangle, axis=0), 1e-300)
+    designs = (np.hstack([triangle[:, :count], triangle[:, 2:]]) for count in range(3))
+    strengths = (np.linalg.svd(own, compute_uv=False) for own in designs)
+    return tuple(bool(own[-1] < 1e-14 and (own[own >= 1e-14] > 1e-3).all()) for own in strengths)
+
+
 class Regression(Diffuse):
     """The effect X(t)·β of known regressors, where β is unknown and may drift.
 
@@ -75,6 +92,8 @@ class Regression(Diffuse):
     #: Which regressors do, and which one is a constant that can take up their levels.
     _far: tuple[bool, ...] = derived_field((), static=True)
     _constant: int | None = derived_field(static=True)
+    #: What `_redundancy` found in float64.
+    _redundant: tuple[bool, ...] = derived_field((), static=True)
 
     reads_time = True
 
@@ -101,7 +120,8 @@ class Regression(Diffuse):
         dates = None if self.times is None else as_dates(self.times)
         is_dated = self._is_dated or (dates is not None and dates.dtype.kind == "M")
         fields = {"X": X, "names": names, "times": times, "_residue": residue}
-        for name, value in (fields | {"_is_dated": is_dated} | _levels_in(X)).items():
+        fields |= {"_is_dated": is_dated, "_redundant": _redundancy(X, times)}
+        for name, value in (fields | _levels_in(X)).items():
             object.__setattr__(self, name, value)
 
     def validate(self) -> None:
@@ -166,6 +186,14 @@ class Regression(Diffuse):
             (one, Unrolled([[intensity * step]]), Dense(X[..., None, i, None]), one)
             for i, intensity in enumerate(intensities)
         ]
+
+
+def has_redundant_regressors(signal: Kernel) -> bool:
+    """Tell if what samples cannot see is known to be unseen in float64 too, and not by rounding."""
+    kernels = leaves_of(signal)
+    found = [own._redundant for own in kernels if isinstance(own, Regression)]
+    count = max(isinstance(own, LocalLevel) + 2 * isinstance(own, LocalTrend) for own in kernels)
+    return len(found) == 1 and any(found[0][count : count + 1])
 
 
 def with_dates_counted(tree: Tree, time_unit: str) -> Tree:

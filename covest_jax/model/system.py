@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from covest_jax.core.arrays import Values
@@ -11,6 +10,7 @@ from covest_jax.kalman.rounding import has_full_rank
 from covest_jax.kalman.step import Update
 from covest_jax.kalman.system import Columns, Context, System, Traits, Unknowns
 from covest_jax.kernels.block import Block, merged
+from covest_jax.kernels.regression import has_redundant_regressors
 from covest_jax.linalg import (
     Dense,
     Fixed,
@@ -168,17 +168,17 @@ def _is_rounded(matrix: Matrix) -> Values:
     return sum(((own != jnp.round(own)) | (abs(own) > 4096)).any() for own in leaves) > 0
 
 
-def _columns(blocks: list[Block], schedule: Schedule) -> Columns:
-    diffuse = [block for block in blocks if block.basis is not None]
-    widths = np.array([block.basis.shape[1] for block in diffuse])  # type: ignore[union-attr]
+def _columns(model: Model, blocks: list[Block], schedule: Schedule) -> Columns:
+    may_hide = not has_redundant_regressors(model.signal)
+    diffuse = [block for block in blocks if block.basis for _ in range(block.basis.shape[1])]
     turns = [_is_rounded(block.transition) for block in diffuse]
-    rounded = [_is_rounded(block.output) for block in diffuse]
+    rounded = [may_hide & _is_rounded(block.output) for block in diffuse]
     clock, step = schedule.clock, jnp.max(schedule.steps)
     rounding = 16 * clock.resolution * abs(clock.high + clock.elapsed).max()
     earlier = jnp.maximum(clock.numbers[0], 0)  # type: ignore[index]
     given = turns, rounded, rounding / jnp.where(step > 0, step, 1), earlier
-    each = (jnp.broadcast_to(jnp.asarray(own, float), len(widths)) for own in given)
-    return jax.lax.stop_gradient(Columns(*(Dense(own.repeat(widths)[:, None]) for own in each)))
+    each = (jnp.broadcast_to(jnp.asarray(own, float), len(diffuse)) for own in given)
+    return jax.lax.stop_gradient(Columns(*(Dense(own[:, None]) for own in each)))
 
 
 def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = False) -> System:
@@ -205,8 +205,8 @@ def discrete_system(model: Model, schedule: Schedule, *, of_samples: bool = Fals
         unknowns = Unknowns(joint.basis.dense(), Dense(jnp.zeros((count, count + 1))))
         if schedule.resumed and schedule.resumed_unknowns:
             unknowns = where(schedule.is_first[0], unknowns, schedule.resumed_unknowns)
-        basis = padded(unknowns.basis, system.size, count)
-        system = system._replace(unknowns=Unknowns(basis, unknowns[1], _columns(blocks, schedule)))
+        basis, own = padded(unknowns.basis, system.size, count), _columns(model, blocks, schedule)
+        system = system._replace(unknowns=Unknowns(basis, unknowns.triangle, own))
     is_colored = None if of_samples else has_colored_noise(model, joint)
     return system._replace(has_colored_noise=is_colored)
 

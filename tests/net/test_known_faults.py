@@ -62,6 +62,32 @@ def test_it_is_right_or_under_jit_refused(name, verb):
         assert_right(verb, jax.block_until_ready(jax.jit(lambda y: method(y, t))(y)), expected)
 
 
+SHARE = 1 / (1 + np.exp(NOISE[:200]))
+REDUNDANT = {
+    "a multiple": (NOISE[:200, None] * [1, 3], NOISE[:200]),
+    "shares of a whole": (np.c_[SHARE, 1 - SHARE], SHARE),
+}
+
+
+@pytest.mark.float32
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REDUNDANT)
+def test_a_regressor_that_repeats_the_others_changes_nothing_under_jit(name):
+    repeated, alone = (on_regressor(X, SHARE + NOISE[200:]) for X in REDUNDANT[name])
+    model, y, t = repeated
+    found = jax.jit(lambda y: cj.Discrete(model).smooth(y, t))(y)
+    assert_within_deviations(found, *Precise(*alone).smooth())
+
+
+@pytest.mark.float32
+@pytest.mark.slow
+def test_one_that_nearly_repeats_them_is_not_taken_for_that():
+    X = np.c_[SHARE, 3 * SHARE, SHARE + 1e-9 * NOISE[200:]]
+    model, y, t = on_regressor(X, NOISE[200:])
+    found = jax.jit(lambda y: cj.Discrete(model).smooth(y, t, throw=False))(y)
+    assert found.status == cj.Status.BREAKDOWN
+
+
 ANSWERED = [
     "gap",
     "missing",
