@@ -135,7 +135,7 @@ class Gaussian:
         """
         if not isinstance(linear, Linearized):
             raise TypeError(f"condition takes the result of sample.linearize, got {linear!r:.60}.")
-        prior = self._belief(jnp.size(linear.innovation) if self._log is None else 1)
+        prior = self._belief(jnp.asarray(linear.innovation).size if self._log is None else 1)
         size, form = prior.mean.shape[0], form_of(prior.mean)
         linear = linear if isinstance(linear.matrix, Matrix) else _as_matrices(linear, size, form)
         posterior, correction = prior.conditioned(linear)
