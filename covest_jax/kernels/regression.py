@@ -37,32 +37,30 @@ def _warn_of_rounded(X: Float[np.ndarray, "rows regressors"], names: tuple[str, 
 
 def _levels_in(X: Values) -> dict[str, Any]:
     if is_traced(X):
-        return {"_far": (True,) * X.shape[1], "_constant": None, "_rounding": None}
+        return {"_far": np.full(X.shape[1], True), "_constant": None}
     X = np.asarray(X, np.float64)
     is_constant = (np.ptp(X, axis=0) == 0) & (X[0] != 0)
     constant = int(is_constant.argmax()) if is_constant.any() else None
     far = (abs(X[0]) > 4 * np.ptp(X, axis=0)) & ~is_constant
     with np.errstate(over="ignore", invalid="ignore"):
-        rounding = (
-            np.nan_to_num(X - X.astype(np.float32), posinf=0, neginf=0) if far.any() else None
-        )
-    return {"_far": tuple(far.tolist()), "_constant": constant, "_rounding": rounding}
+        rounding = np.nan_to_num(X - X.astype(np.float32), posinf=0, neginf=0)
+    return {"_constant": constant} | ({"_far": far, "_rounding": rounding} if far.any() else {})
 
 
-def _redundancy(X: Values, times: Values | None) -> tuple[bool, ...]:
+def _redundancy(X: Values, times: Values | None) -> Bool[np.ndarray, " 3"]:
     """Tell if some regressor repeats the others exactly, and none does so nearly.
 
     The three answers are for the regressors alone, beside a level, and beside a trend.
     """
     times = np.arange(len(X)) if times is None else times
     if is_traced(X) or is_traced(times) or np.shape(times) != (len(X),):
-        return ()
+        return np.full(3, False)
     columns = np.column_stack([np.ones(len(X)), times - times[0], X]).astype(np.float64)
     triangle = np.linalg.qr(columns / np.maximum(abs(columns).max(0), 1e-300), mode="r")
     triangle /= np.maximum(np.linalg.norm(triangle, axis=0), 1e-300)
     designs = (np.hstack([triangle[:, :count], triangle[:, 2:]]) for count in range(3))
     strengths = (np.linalg.svd(own, compute_uv=False) for own in designs)
-    return tuple(bool(own[-1] < 1e-14 and (own[own >= 1e-14] > 1e-3).all()) for own in strengths)
+    return np.array([own[-1] < 1e-14 and (own[own >= 1e-14] > 1e-3).all() for own in strengths])
 
 
 class Regression(Diffuse):
@@ -89,11 +87,11 @@ class Regression(Diffuse):
     _is_dated: bool = derived_field(False, static=True)
     #: What float32 loses of X, if a regressor lies far from 0 beside its own range.
     _rounding: Values | None = derived_field()
-    #: Which regressors do, and which one is a constant that can take up their levels.
-    _far: tuple[bool, ...] = derived_field((), static=True)
+    #: Which regressors do, if any, and which one is a constant that can take up their levels.
+    _far: Values | None = derived_field()
     _constant: int | None = derived_field(static=True)
     #: What `_redundancy` found in float64.
-    _redundant: tuple[bool, ...] = derived_field((), static=True)
+    _redundant: Values | None = derived_field()
 
     reads_time = True
 
@@ -121,6 +119,7 @@ class Regression(Diffuse):
         is_dated = self._is_dated or (dates is not None and dates.dtype.kind == "M")
         fields = {"X": X, "names": names, "times": times, "_residue": residue}
         fields |= {"_is_dated": is_dated, "_redundant": _redundancy(X, times)}
+        fields |= {"_far": None, "_rounding": None}
         for name, value in (fields | _levels_in(X)).items():
             object.__setattr__(self, name, value)
 
@@ -173,7 +172,7 @@ class Regression(Diffuse):
     def centred(self) -> tuple["Regression", Float[Array, " regressors"]]:
         """Take the first row's value off each regressor that lies far from 0, and return those."""
         X = jnp.asarray(self.X)
-        levels = jax.lax.stop_gradient(X[0]) * np.array(self._far)
+        levels = jax.lax.stop_gradient(X[0]) * jnp.asarray(self._far)
         X = jax.lax.optimization_barrier(X - levels)
         if self._rounding is not None and X.dtype == np.float32:
             X = X + self._rounding
@@ -188,12 +187,12 @@ class Regression(Diffuse):
         ]
 
 
-def has_redundant_regressors(signal: Kernel) -> bool:
+def has_redundant_regressors(signal: Kernel) -> Values:
     """Tell if what samples cannot see is known to be unseen in float64 too, and not by rounding."""
     kernels = leaves_of(signal)
     found = [own._redundant for own in kernels if isinstance(own, Regression)]
     count = max(isinstance(own, LocalLevel) + 2 * isinstance(own, LocalTrend) for own in kernels)
-    return len(found) == 1 and any(found[0][count : count + 1])
+    return jnp.asarray(found[0])[count] if len(found) == 1 else np.False_
 
 
 def with_dates_counted(tree: Tree, time_unit: str) -> Tree:

@@ -20,7 +20,7 @@ from covest_jax.model.schedule import Schedule, part_starts
 def centred(model: Model, schedule: Schedule) -> tuple[Model, Matrix | None]:
     """Return the model with centred regressors, and N on the signal's states if any moved."""
     kernels, parts = leaves_of(model.signal), parts_of(model.signal)
-    far = [i for i, own in enumerate(kernels) if isinstance(own, Regression) and any(own._far)]
+    far = [i for i, own in enumerate(kernels) if getattr(own, "_far", None) is not None]
     # A stream of format version 1 holds no factor, and its state is not centred.
     is_old = schedule.resumed and not isinstance(schedule.resumed.covariance, Factor)
     if not far or is_old or len(kernels) != len(parts) or model.signal.shape:

@@ -169,7 +169,7 @@ def _is_rounded(matrix: Matrix) -> Values:
 
 
 def _columns(model: Model, blocks: list[Block], schedule: Schedule) -> Columns:
-    may_hide = not has_redundant_regressors(model.signal)
+    may_hide = jnp.logical_not(has_redundant_regressors(model.signal))
     diffuse = [block for block in blocks if block.basis for _ in range(block.basis.shape[1])]
     turns = [_is_rounded(block.transition) for block in diffuse]
     rounded = [may_hide & _is_rounded(block.output) for block in diffuse]
