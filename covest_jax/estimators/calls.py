@@ -9,7 +9,7 @@ from covest_jax.core.arrays import is_traced
 from covest_jax.core.jit import is_own_program
 from covest_jax.core.unstable import is_top_level, is_vmapped
 from covest_jax.estimators.paths import Outcome
-from covest_jax.estimators.precision import present_care, with_enough_digits
+from covest_jax.estimators.precision import LARGE_BATCH, present_care, with_enough_digits
 from covest_jax.estimators.stages import Stages
 from covest_jax.estimators.trials import run_trials
 from covest_jax.estimators.verbs import Verb
@@ -76,10 +76,10 @@ def _have_same_gaps(estimator: Stages, record: Record) -> bool | None:
 
 
 def _trying_shared_gains(estimator: Stages, verb: Verb, record: Record) -> Outcome:
-    """This spares the usual batch a pass to compare its gaps."""
-    if record.same_gaps is None and estimator.linear:
+    """This spares a large batch the pass that compares its gaps, and a small one a compilation."""
+    is_open = record.same_gaps is None and estimator.linear
+    if is_open and (np.size(record.y) >= LARGE_BATCH or _have_same_gaps(estimator, record)):
         outcome = run_trials(estimator, verb, record.replace(same_gaps=True))
         if not outcome.faults.any() or _have_same_gaps(estimator, record):
             return outcome
-        record = record.replace(same_gaps=False)
-    return run_trials(estimator, verb, record)
+    return run_trials(estimator, verb, record.replace(same_gaps=False) if is_open else record)

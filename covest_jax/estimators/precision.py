@@ -24,8 +24,8 @@ from covest_jax.model.record import Record, trial_axes
 
 #: A concrete call in float32 is repeated if its error may exceed this.
 REPEATED_ABOVE = 1e-3
-# Below this many values, float32 would save less time than checking it takes.
-_FEWEST_NARROW = 2**20
+#: Below this many values, a shortcut such as float32 saves less time than checking it takes.
+LARGE_BATCH = 2**20
 # These sizes leave float32 some room for the caller's arithmetic.
 _SMALLEST, _LARGEST = 1e-30, 1e30
 Run = Callable[[Stages, PyTree, Record], Outcome]
@@ -151,7 +151,7 @@ def _is_large_or_placed(estimator: Stages, record: Record) -> bool:
     if y is None or not trial_axes(estimator.model, record):
         return False
     is_placed = getattr(y, "committed", False) and y.devices() != {jax.devices()[0]}
-    return is_placed or y.size >= _FEWEST_NARROW
+    return is_placed or y.size >= LARGE_BATCH
 
 
 def _narrowed(outcome: Outcome, estimator: Stages) -> Outcome:

@@ -79,7 +79,7 @@ for name, batch in {
 @route(lambda estimator, verb: verb in VERBS and float_type() == np.float32)
 def large_batch(estimator, verb, y, t):
     """In float32, a plain call stays in float32 only above a size that is too slow to test."""
-    with mock.patch.object(precision, "_FEWEST_NARROW", 0):
+    with mock.patch.object(precision, "LARGE_BATCH", 0):
         return _in_batch(513, False, estimator, verb, y, t)
 
 
@@ -125,7 +125,13 @@ def parallel(estimator, verb, y, t):
 _factored = eqx.filter_jit(lambda *call: alone(*call))
 
 
-@route(lambda estimator, verb: not estimator.continuous)
+def _takes_covariances_under_jit(estimator, verb):
+    """For the others, `jit` is this very route."""
+    is_factored = isinstance(estimator, cj.Recursive) or not estimator.model.signal.stationary
+    return not estimator.continuous and not is_factored
+
+
+@route(_takes_covariances_under_jit)
 def square_root(estimator, verb, y, t):
     with precision.taking_care(Care(factored=True)):
         return _factored(estimator, verb, y, t)

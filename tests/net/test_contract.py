@@ -139,6 +139,13 @@ def test_a_nonlinear_estimator_refuses_the_verbs_of_times_by_each_route(verb):
                 route(estimator, verb, *samples(estimator))
 
 
+@pytest.mark.slow
+def test_a_large_batch_that_tries_shared_gains_in_vain_gets_its_own(monkeypatch):
+    monkeypatch.setattr(calls, "LARGE_BATCH", 0)
+    call = ESTIMATORS["Discrete"], "smooth", *samples(ESTIMATORS["Discrete"])
+    assert_same(ROUTES["own_gaps"](*call), alone(*call))
+
+
 def test_every_estimator_has_joined():
     exported = (getattr(cj, name) for name in cj.__all__)
     kinds = {own for own in exported if isinstance(own, type) and issubclass(own, cj.Estimator)}
