@@ -1,6 +1,7 @@
 """On hostile models, each entry is right or the call says that it cannot be."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -33,15 +34,22 @@ def call(estimator, verb, y, t, options):
     return getattr(estimator, verb)(y, t, **options, throw=False)
 
 
+@functools.lru_cache(64)
+def drawn_and_filtered(family, seed, predicts):
+    """The verbs of one family follow each other, and share its slow forward passes."""
+    model, y, t, at = hostile.draw(family, seed)
+    return model, y, t, at, Precise(model, y, t, at if predicts else ())
+
+
 def count_right_answers(estimator_of, family, verb):
     """Check each answer, and count those of plain calls and of calls under `jit`."""
     answered = {call: 0, eqx.filter_jit(call): 0}
     runs = [run for run in answered if run is not call or verb in PLAIN_VERBS]
     for seed in [*SEEDS, *CAUGHT.get(family, [])]:
-        model, y, t, at = hostile.draw(family, seed)
+        model, y, t, at, right = drawn_and_filtered(family, seed, verb == "predict")
         options = {"fixed_lag": {"lag": 3}, "fixed_point": {"index": 1}, "predict": {"at": at}}
         options = options.get(verb, {})
-        expected = getattr(Precise(model, y, t, options.get("at", ())), verb)(**options)
+        expected = getattr(right, verb)(**options)
         for run in runs:
             found = run(estimator_of(model), verb, y, t, options)
             if verb == "log_likelihood" and found > -np.inf:
