@@ -46,7 +46,7 @@ def shaped(value: Numbers, shape: tuple[int, ...], name: str, form: Form) -> Mat
 
 
 def _as_matrices(linear: Linearized, size: int, form: Form) -> Linearized:
-    m = len(jnp.atleast_1d(linear.innovation))
+    m = len(jnp.atleast_1d(jnp.asarray(linear.innovation)))
     shapes = (m,), (m, size), (m, m), (m,)
     e, H, R, observed = (
         shaped(own, shape, f"The linearized sample's {name}", Form(unrolled=False))
