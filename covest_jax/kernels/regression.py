@@ -37,14 +37,16 @@ def _warn_of_rounded(X: Float[np.ndarray, "rows regressors"], names: tuple[str, 
 
 def _levels_in(X: Values) -> dict[str, Any]:
     if is_traced(X):
-        return {"_far": np.full(X.shape[1], True), "_constant": None}
+        return {"_far": np.full(X.shape[1], True), "_constant": None, "_rounding": None}
     X = np.asarray(X, np.float64)
     is_constant = (np.ptp(X, axis=0) == 0) & (X[0] != 0)
     constant = int(is_constant.argmax()) if is_constant.any() else None
     far = (abs(X[0]) > 4 * np.ptp(X, axis=0)) & ~is_constant
+    if not far.any():
+        return {"_far": None, "_constant": constant, "_rounding": None}
     with np.errstate(over="ignore", invalid="ignore"):
         rounding = np.nan_to_num(X - X.astype(np.float32), posinf=0, neginf=0)
-    return {"_constant": constant} | ({"_far": far, "_rounding": rounding} if far.any() else {})
+    return {"_far": far, "_constant": constant, "_rounding": rounding}
 
 
 def _redundancy(X: Values, times: Values | None) -> Bool[np.ndarray, " 3"]:
@@ -119,7 +121,6 @@ class Regression(Diffuse):
         is_dated = self._is_dated or (dates is not None and dates.dtype.kind == "M")
         fields = {"X": X, "names": names, "times": times, "_residue": residue}
         fields |= {"_is_dated": is_dated, "_redundant": _redundancy(X, times)}
-        fields |= {"_far": None, "_rounding": None}
         for name, value in (fields | _levels_in(X)).items():
             object.__setattr__(self, name, value)
 

@@ -170,14 +170,14 @@ def _is_rounded(matrix: Matrix) -> Values:
 
 def _columns(model: Model, blocks: list[Block], schedule: Schedule) -> Columns:
     may_hide = jnp.logical_not(has_redundant_regressors(model.signal))
-    diffuse = [block for block in blocks if block.basis for _ in range(block.basis.shape[1])]
-    turns = [_is_rounded(block.transition) for block in diffuse]
-    rounded = [may_hide & _is_rounded(block.output) for block in diffuse]
+    diffuse = [(block, block.basis.shape[1]) for block in blocks if block.basis]
+    turns = [own for block, width in diffuse for own in [_is_rounded(block.transition)] * width]
+    rounded = [own for block, width in diffuse for own in [_is_rounded(block.output)] * width]
     clock, step = schedule.clock, jnp.max(schedule.steps)
     rounding = 16 * clock.resolution * abs(clock.high + clock.elapsed).max()
     earlier = jnp.maximum(clock.numbers[0], 0)  # type: ignore[index]
-    given = turns, rounded, rounding / jnp.where(step > 0, step, 1), earlier
-    each = (jnp.broadcast_to(jnp.asarray(own, float), len(diffuse)) for own in given)
+    given = turns, may_hide & jnp.asarray(rounded), rounding / jnp.where(step > 0, step, 1), earlier
+    each = (jnp.broadcast_to(jnp.asarray(own, float), len(turns)) for own in given)
     return jax.lax.stop_gradient(Columns(*(Dense(own[:, None]) for own in each)))
 
 
