@@ -55,7 +55,7 @@ def _redundancy(X: Values, times: Values | None) -> Bool[np.ndarray, " 3"]:
     The three answers are for the regressors alone, beside a level, and beside a trend.
     """
     times = np.arange(len(X)) if times is None else times
-    if is_traced(X) or is_traced(times) or np.shape(times) != (len(X),):
+    if is_traced((X, times)) or np.shape(times) != (len(X),) or not np.isfinite(times).all():
         return np.full(3, False)
     columns = np.column_stack([np.ones(len(X)), times - times[0], X]).astype(np.float64)
     triangle = np.linalg.qr(columns / np.maximum(abs(columns).max(0), 1e-300), mode="r")
