@@ -21,6 +21,7 @@ IMPOSSIBLE = k.SemiDegenerate(lambda t: jnp.exp(t), lambda s: jnp.exp(-s))
 CASES = {
     "non-decreasing": lambda: ESTIMATOR.filter(Y, [0, 2, 1, 3]),
     "must be finite": lambda: ESTIMATOR.filter(Y, [0, np.nan, 1, 3]),
+    "times must be finite, got nan": lambda: k.Regression([1.0, 2.0, 4.0], [0.0, np.nan, 2.0]),
     "`at` must be finite": lambda: ESTIMATOR.predict(Y, at=[np.nan]),
     "lengths differ": lambda: ESTIMATOR.filter(Y, [0, 1, 2]),
     "infinite sample": lambda: ESTIMATOR.filter([0, np.inf, 1, 1]),
