@@ -1,6 +1,7 @@
 from tests.settings import LANE  # It must come before NumPy loads.
 
 # isort: split
+import functools
 import gc
 from pathlib import Path
 
@@ -15,6 +16,15 @@ def _room_for_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+def _on_a_roomy_stack(run):
+    return run()
+
+
+# Python maps its stack in chunks of 16 kB, and unmaps each on return. JAX's deep calls cross those
+# edges so often that it costs 8% of a test. One huge frame leaves as much room again behind it.
+_on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=2**17)
 
 
 def pytest_addoption(parser):
@@ -42,6 +52,8 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)
+    for item in items:
+        item.runtest = functools.partial(_on_a_roomy_stack, item.runtest)
 
 
 def pytest_sessionfinish():
