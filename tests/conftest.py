@@ -11,9 +11,12 @@ import pytest
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Linux gives a process 65,530 memory maps, and XLA crashes once its programs take them all."""
+    """Drop the compiled programs once they take about 4 GB, which their memory maps tell.
+
+    Linux also gives a process only 65,530 maps, and XLA crashes once its programs take them all.
+    """
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
         jax.clear_caches()
         gc.collect()
 
