@@ -4,8 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 # Compiling makes and frees millions of small objects. With these settings of glibc's allocator the
 # tests take a tenth less time. Other systems ignore them.
-MALLOC := hugetlb=1 tcache_count=60000 arena_max=1 top_pad=268435456 mxfast=0
-TUNABLES := $(subst $() ,:,$(addprefix glibc.malloc.,$(MALLOC)))
+TUNABLES := glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=60000:glibc.malloc.arena_max=1:glibc.malloc.top_pad=268435456:glibc.malloc.mxfast=0
 PYTEST := GLIBC_TUNABLES=$(TUNABLES) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow test-all lint docs examples bench
