@@ -116,7 +116,7 @@ def _unless_escaped(source: Any, t: Scalar, now: Equations, riccati: Square, res
     # A solver that stalls at the pole leaves D so large that it would double within rounding.
     growth = -jnp.sum(gain(now, riccati)[1].T * now.observation)
     failed = _has_escaped(now, riccati) | ~(growth * (abs(t) + epsilon()) < epsilon() ** -0.5)
-    check = Check(failed, Status.GAMMA_TOO_SMALL, message, jnp.stack([source.gamma, t]))
+    check = Check(failed, Status.GAMMA_TOO_SMALL, message, (source.gamma, t))
     return raise_or_fill(result, Faults.of([check]), source.throw)
 
 

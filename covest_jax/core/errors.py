@@ -65,7 +65,11 @@ class Check(NamedTuple):
     failed: Flags
     status: Status
     message: str
-    detail: Values = 0.0
+    detail: Values | tuple[Values, ...] = ()
+
+
+def _numbers(detail: Values | tuple[Values, ...]) -> tuple[Values, ...]:
+    return detail if isinstance(detail, tuple) else (detail,)
 
 
 def _describe(message: str, detail: Values) -> str:
@@ -83,16 +87,6 @@ def raise_known(checks: Iterable[Check]) -> None:
             raise ValueError(_describe(check.message, check.detail))
 
 
-def _first_failure(found: list[tuple[Values, Values]]) -> tuple[Array, Array]:
-    """Pick by a tree of selections, which compiles to two kernels however many checks there are."""
-    if len(found) == 1:
-        return found[0]
-    half = len(found) // 2
-    (index, detail), later = _first_failure(found[:half]), _first_failure(found[half:])
-    failed = jnp.asarray(index > 0)
-    return jnp.where(failed, index, later[0]), jnp.where(failed[..., None], detail, later[1])
-
-
 @plain_tree
 class Faults:
     """The first failed check of each trial, counted from 1. The index is 0 when all passed."""
@@ -103,19 +97,22 @@ class Faults:
 
     @staticmethod
     def of(checks: Sequence[Check]) -> "Faults":
-        found = [
-            (np.int32(number) * check.failed, jnp.asarray(check.detail, float_type()))
-            for number, check in enumerate(checks, 1)
-        ]
-        index, detail = _first_failure([*found, (jnp.int32(0), jnp.zeros(2, float_type()))])
+        # The checks go in reverse, so that an earlier failure overwrites a later one.
+        index, numbers = jnp.asarray(np.int32(0)), [float_type().type(0)] * 2
+        for place, (failed, *_, detail) in reversed(list(enumerate(checks, 1))):
+            index = jnp.where(failed, np.int32(place), index)
+            for slot, own in enumerate(_numbers(detail)):
+                numbers[slot] = jnp.where(failed, jnp.asarray(own, float_type()), numbers[slot])
+        pair = jnp.stack([jnp.broadcast_to(own, index.shape) for own in numbers], -1)
         kinds = tuple((check.status, check.message) for check in checks)
-        return Faults(index, jax.lax.stop_gradient(detail), kinds)
+        return Faults(index, jax.lax.stop_gradient(pair), kinds)
 
     def then(self, later: "Faults") -> "Faults":
         """Join two sets of faults. Those of `self` take precedence."""
-        renumbered = jnp.where(later.index > 0, later.index + len(self.kinds), 0)
-        first = _first_failure([(self.index, self.detail), (renumbered, later.detail)])
-        return Faults(*first, self.kinds + later.kinds)
+        failed, renumbered = self.index > 0, (later.index > 0) * (later.index + len(self.kinds))
+        index = jnp.where(failed, self.index, renumbered)
+        detail = jnp.where(failed[..., None], self.detail, later.detail)
+        return Faults(index, detail, self.kinds + later.kinds)
 
     @property
     def status(self) -> Int[Array, "*trials"]:

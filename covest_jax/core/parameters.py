@@ -226,10 +226,12 @@ def _range_check(named: Named) -> Check:
         # Off the diagonal, a covariance may be negative.
         off_diagonal = np.eye(named.value.shape[-2], named.value.shape[-1]) == 0
         inside = inside | (off_diagonal & xp.isfinite(named.value))
-    culprit = xp.where(inside, -np.inf, named.value).max(initial=-np.inf)
+    culprit = named.value
+    if culprit.ndim:
+        inside, culprit = inside.all(), xp.where(inside, -np.inf, culprit).max(initial=-np.inf)
     name = {"_initial.0": "initial's mean", "_initial.1": "initial's covariance"}.get(named.name)
     message = f"{name or named.name} must {requirement}, got {{}}."
-    return Check(~inside.all(), Status.BAD_PARAMETER, message, culprit)
+    return Check(~inside, Status.BAD_PARAMETER, message, culprit)
 
 
 def _walk(node: object, name: str, spec: Spec) -> Iterator[Named]:

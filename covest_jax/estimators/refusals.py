@@ -46,7 +46,7 @@ def lost_checks(
         messages = [message + wider for message in messages]
     elif may_factor:
         messages[1] += " Outside jit, vmap and grad, a call takes a slower form that keeps more."
-    failed = jnp.moveaxis(~(lost <= MOST_LOST), -1, 0)
+    failed = jnp.unstack(~(lost <= MOST_LOST), axis=-1)
     return [Check(own, Status.BREAKDOWN, text) for own, text in zip(failed, messages, strict=True)]
 
 
@@ -54,21 +54,22 @@ def with_lost_in_model(
     lost: Float[Array, "*trials 4"], model: Model, timeline: Timeline
 ) -> tuple[Float[Array, "*trials 4"], Lost]:
     """Add what the means lose before the recursion starts. Also give this model's messages."""
-    texts, means = MESSAGES, jnp.zeros(lost.shape[:-1])
+    texts, means = MESSAGES, []
     if any(isinstance(own, Regression) for own in kernels_in(model.signal)):
         texts = texts._replace(variances=texts.variances + _CENTRE, means=texts.means + _CENTRE)
     message = texts.means
     if callable(model.mean):
-        means += _lost_in_mean(model, timeline)
+        means.append(_lost_in_mean(model, timeline))
         message += (
             " A mean function also gets its times rounded: count them from an origin near the data."
         )
     if fields := [own for own in kernels_in(model.signal) if isinstance(own, Separable)]:
         # An error in a correlation counts as many times as the signal exceeds its error.
         shrinking = jnp.maximum(Lost(*jnp.moveaxis(lost, -1, 0)).variances / epsilon(), 1)
-        means += sum(field.coarseness() for field in fields) * jnp.sqrt(shrinking)
+        means.append(sum(field.coarseness() for field in fields) * jnp.sqrt(shrinking))
         message += " The points of a Separable are rounded too: count them from an origin nearby."
-    return lost.at[..., -1].add(jax.lax.stop_gradient(means)), texts._replace(means=message)
+    lost = lost.at[..., -1].add(jax.lax.stop_gradient(sum(means))) if means else lost
+    return lost, texts._replace(means=message)
 
 
 def _lost_in_mean(model: Model, timeline: Timeline) -> Float[Array, ""]:
