@@ -232,15 +232,24 @@ def _split(value: float) -> tuple[Scalar, Scalar]:
 
 
 def _differences(times: Values) -> Values:
-    xp = namespace(times)
     if len(times) == 1:
-        return xp.ones_like(times)
-    steps = times[1:] - times[:-1]
-    steps = xp.where(xp.isnan(steps), -np.inf, steps)  # The shortest then shows any fault.
-    if xp is np:
-        return np.concatenate([steps[:1], steps])
+        return namespace(times).ones_like(times)
+    if is_traced(times):
+        return _traced_differences(times)
+    steps = _neighbours_apart(times)
+    return np.concatenate([steps[:1], steps])
+
+
+def _neighbours_apart(times: Values) -> Values:
+    xp, steps = namespace(times), times[1:] - times[:-1]
+    return xp.where(xp.isnan(steps), -np.inf, steps)  # The shortest then shows any fault.
+
+
+@jax.jit  # A call reads its steps in many places, which then share one trace.
+def _traced_differences(times: Float[Array, " N"]) -> Float[Array, " N"]:
     # This takes one pass, where a concatenation takes two.
-    return jnp.where(jnp.arange(len(times)) == 0, times[1] - times[0], jnp.pad(steps, (1, 0)))
+    later = jnp.pad(_neighbours_apart(times), (1, 0))
+    return jnp.where(jnp.arange(len(times)) == 0, times[1] - times[0], later)
 
 
 def as_dates(t: Any) -> np.ndarray | None:
