@@ -40,10 +40,6 @@ class Lost(NamedTuple):
         return jax.lax.stop_gradient(jnp.stack([jnp.asarray(own, float_type()) for own in self]))
 
 
-def _most(column: Matrix) -> Values:
-    return column.sum() if column.shape[0] == 1 else column.array().max()
-
-
 def growth(memory: Values, moves: Flags) -> Values:
     """Find how many roundings add up in a mean that remembers so many steps.
 
@@ -75,20 +71,20 @@ class Rounding(NamedTuple):
     @property
     def memory(self) -> Values:
         """The number of steps over which an estimate averages."""
-        system, renewal, steps = self.system, _most(self.extremes.renewal), self.length
+        system, renewal, steps = self.system, self.extremes.renewal.max(), self.length
         if system.resumed:
             # A stream may have any number of steps behind it. Only a diffuse start counts them.
             columns = system.unknowns and system.unknowns.columns
-            steps = steps + _most(columns.earlier) if columns else jnp.where(renewal > 0, 1e5, 1)
+            steps = steps + columns.earlier.max() if columns else jnp.where(renewal > 0, 1e5, 1)
             return jnp.maximum(steps / (1 + steps * renewal / self.length), 1)
         # Each state takes some samples to learn, which says nothing of the later memory.
         start = system.size * jnp.log1p(1.5 * steps / (1 + renewal))
         return jnp.maximum(steps / (1 + jnp.maximum(renewal - start, renewal / 4)), 1)
 
-    @property
-    def _growth(self) -> Values:
-        transition = jax.lax.stop_gradient(take(self.system.transition, 1)).array()
-        return growth(self.memory, (transition != jnp.eye(self.system.size)).any())
+    def _growth(self, memory: Values) -> Values:
+        transition = jax.lax.stop_gradient(take(self.system.transition, 1))
+        change = transition - self.system.form.identity(self.system.size)
+        return growth(memory, change.map(abs).sum() != 0)
 
     def _by_shrinking(self, factor: Values) -> Values:
         """Find the error of a variance that shrank by this factor. A root loses half as much."""
@@ -101,7 +97,7 @@ class Rounding(NamedTuple):
     @property
     def _in_gains(self) -> Values:
         """The error that the largest variance leaves may meet the smallest."""
-        by_terms = self._by_shrinking(_most(self.extremes.terms * self.extremes.precision))
+        by_terms = self._by_shrinking((self.extremes.terms * self.extremes.precision).max())
         if self.system.care.factored and float_type() == jnp.float64 and self.precision:
             # Samples with no noise may nearly repeat, and do no harm. So most samples decide.
             each = jnp.where(self.precision.array() > 0, self.precision.array(), jnp.nan)
@@ -110,20 +106,18 @@ class Rounding(NamedTuple):
             by_terms = jnp.where(self.lacks_noise, self._by_shrinking(most), by_terms)
         return jnp.maximum(by_terms, 16 * self.measured)
 
-    def _drift(self) -> tuple[Values, Values]:
+    def _drift(self, memory: Values) -> tuple[Values, Values]:
         """Find the errors that build up in a variance and in a mean, if terms cancel at every step.
 
         They do where the samples tell a sum of two slow parts far better than either part. The
         filter then keeps each step's error, and samples that stay off its model pull on them all.
         """
-        extremes, memory = self.extremes, self.memory
         if self.system.care.factored:
             return 0.0, 0.0
-        excess = (
-            jnp.maximum(_most(extremes.strain - extremes.renewal.scaled(1 + 2 * margin())), 0)
-            / self.length
-        )
-        misfit = jnp.maximum(jnp.sqrt(_most(extremes.sizes.misfit) / self.length) - 1, 0)
+        extremes = self.extremes
+        excess = (extremes.strain - extremes.renewal.scaled(1 + 2 * margin())).max()
+        excess = jnp.maximum(excess, 0) / self.length
+        misfit = jnp.maximum(jnp.sqrt(extremes.sizes.misfit.max() / self.length) - 1, 0)
         in_variance = epsilon() * excess * memory**1.5
         return in_variance, in_variance * jnp.sqrt(memory) * misfit
 
@@ -159,12 +153,12 @@ class Rounding(NamedTuple):
         H = jax.lax.stop_gradient(self.system.observation)
         return 0.0 if self.system.traits.has_function else rowwise(H, H.T).array()
 
-    def _in_samples(self) -> Values:
+    def _in_samples(self, repeated: Values) -> Values:
         """Find the rounding of a predicted sample, in deviations of its innovation."""
         extremes, fit = self.extremes, self.extremes.fit or Fit()
-        swing = jnp.sqrt(_most(extremes.sizes.swing)) * self._growth
-        swing += 4 * jnp.sqrt(_most(extremes.precision)) if self.system.care.logged else 0
-        return epsilon() / 2 * (jnp.sqrt(_most(extremes.offset)) + swing + fit.terms)
+        swing = jnp.sqrt(extremes.sizes.swing.max()) * repeated
+        swing += 4 * jnp.sqrt(extremes.precision.max()) if self.system.care.logged else 0
+        return epsilon() / 2 * (jnp.sqrt(extremes.offset.max()) + swing + fit.terms)
 
     def of_likelihood(self) -> Lost:
         """Judge the innovations, and the likelihood that follows from them.
@@ -172,57 +166,57 @@ class Rounding(NamedTuple):
         An error of 1% in one w moves a likelihood by under 0.01. But a wild sample dwarfs all other
         terms, and then its own must be right to a thousandth.
         """
-        system, fit = self.system, self.extremes.fit or Fit()
-        square = _most(self.extremes.sizes.surprise)
+        system, fit, memory = self.system, self.extremes.fit or Fit(), self.memory
+        square = self.extremes.sizes.surprise.max()
         variances = (0.25 + 10 * square / (square + 1000)) * self._in_gains
-        drift, pull = self._drift()
+        drift, pull = self._drift(memory)
         variances += 0.3 * drift + 2 * pull
-        means = self._in_samples() / (1 + jnp.sqrt(square) / 20)
+        means = self._in_samples(self._growth(memory)) / (1 + jnp.sqrt(square) / 20)
         if system.care.strict:
             # A fit takes differences of the likelihood. It must also end where the smoother works.
             can_factor = not (system.care.factored or system.traits.appended)
             variances *= MOST_LOST / FACTORED_ABOVE if can_factor else 1
-            means *= 30 * jnp.sqrt(self.memory)
+            means *= 30 * jnp.sqrt(memory)
         return Lost(self._leaves_range, variances, jnp.maximum(fit.weakest, fit.early), means)
 
     def of_estimates(self, shrinking: Values | None = None) -> Lost:
         """Judge estimates whose variances are that far below their terms, or else the filter's."""
-        extremes, factored = self.extremes, self.system.care.factored
+        extremes, factored, memory = self.extremes, self.system.care.factored, self.memory
         fit, rule = extremes.fit or Fit(), type(self.system.update) is not Kalman
-        lacks_noise, repeated, in_gains = self.lacks_noise, self._growth, self._in_gains
-        most = _most(extremes.shrinking) if shrinking is None else shrinking
+        lacks_noise, repeated, in_gains = self.lacks_noise, self._growth(memory), self._in_gains
+        most = extremes.shrinking.max() if shrinking is None else shrinking
         own = self._by_shrinking(most) * (2 if rule else 1)  # A rule's update has further products.
         if self.system.has_colored_noise is not None:
             # Where white noise is lacking, an update adds a little, and that adds to a variance.
             least = least_noise() if factored else margin()
-            terms = least * _most(extremes.terms) * jnp.max(self._weight)
+            terms = least * extremes.terms.max() * jnp.max(self._weight)
             is_added = self.system.noise.diagonal().array().min() < terms
             own += jnp.where(is_added, (2 if factored else 4) * least * most, 0)
         variances = jnp.where(lacks_noise, in_gains, jnp.maximum(own, in_gains / 4))
         # The model's own mean passes through no step, so its rounding does not grow.
-        level = jnp.sqrt(_most(extremes.sizes.level)) * repeated + jnp.sqrt(_most(extremes.centre))
-        level = jnp.where(lacks_noise, 0, level) + fit.terms * jnp.sqrt(self.memory)
+        level = jnp.sqrt(extremes.sizes.level.max()) * repeated + jnp.sqrt(extremes.centre.max())
+        level = jnp.where(lacks_noise, 0, level) + fit.terms * jnp.sqrt(memory)
         # An error in a gain moves the mean in proportion to the innovation. A wild one also throws
         # the states that no output shows.
-        surprise = jnp.sqrt(_most(extremes.sizes.surprise))
+        surprise = jnp.sqrt(extremes.sizes.surprise.max())
         moved = 0.15 * surprise + 2 * jnp.maximum(surprise - 6, 0)
-        means = jnp.maximum(epsilon() / 2 * level, self._in_samples())
+        means = jnp.maximum(epsilon() / 2 * level, self._in_samples(repeated))
         means += moved * (fit.weakest + in_gains)
         if shrinking is not None and not factored:
             # A smoother carries a wild jump back, to estimates that may be far surer than a sample.
-            in_filter = jnp.where(lacks_noise, 0, self._by_shrinking(_most(extremes.shrinking)))
+            in_filter = jnp.where(lacks_noise, 0, self._by_shrinking(extremes.shrinking.max()))
             carried = (5 * in_gains + jnp.sqrt(in_gains * in_filter) / 3) * (16 if rule else 1)
             means += jnp.maximum(surprise - 100, 0) * carried
         unknowns = jnp.maximum(fit.weakest, fit.early)
         # The pull comes from errors in the variances, so it has their remedies.
-        drift, pull = self._drift()
+        drift, pull = self._drift(memory)
         variances += epsilon() / 2 * repeated + 3 * drift + 8 * pull
         return Lost(self._leaves_range, variances, unknowns, means)
 
     def of_errors(self, cancelling: Values) -> Lost:
         """Judge mean squared errors of these gains, which are that far below their terms."""
         # The bias is the difference of the two models' means.
-        sizes = self._growth * cancelling + jnp.sqrt(_most(self.extremes.centre)) / 2
+        sizes = self._growth(self.memory) * cancelling + jnp.sqrt(self.extremes.centre.max()) / 2
         lost = epsilon() * jnp.where(self.lacks_noise, 0, sizes)
         return Lost(self._leaves_range, self._in_gains / 4, 0.0, lost)
 

@@ -169,6 +169,10 @@ class Matrix(abc.ABC):
         """The sum of the entries, for each time."""
         return self.array().sum((-2, -1))
 
+    def max(self) -> Values:
+        """The largest entry of a matrix that does not vary in time."""
+        return self.array().max()
+
     def inner(self, other: "Matrix") -> Values:
         """The sum of the entry-wise product."""
         return (self * other).sum()
@@ -348,7 +352,19 @@ class Unrolled(Matrix):
     def sum(self) -> Values:
         return jnp.asarray(total(entry for row in self.rows for entry in row))
 
+    def max(self) -> Values:
+        return functools.reduce(jnp.maximum, (entry for row in self.rows for entry in row))
+
     def carried(self) -> "Unrolled":
-        # The copy makes each entry an object of its own, so none is shared.
-        filled = self._combine(lambda entry: fresh_copy(jnp.asarray(entry, float_type())))
-        return filled.symmetric() if self.mirrored else filled
+        seen: dict[int, Array] = {}
+
+        def apart(entry: Entry) -> Array:
+            """A copy makes each entry an object of its own, so none is shared."""
+            own = jnp.asarray(entry, float_type())
+            own = fresh_copy(own) if id(own) in seen else own
+            return seen.setdefault(id(own), own)
+
+        if not self.mirrored:
+            return self._combine(apart)
+        lower = [list(map(apart, row[: i + 1])) for i, row in enumerate(self.rows)]
+        return Unrolled([row + [0] * (len(lower) - len(row)) for row in lower]).symmetric()
