@@ -77,6 +77,14 @@ def is_vmapped(value: object) -> bool:
     return type(value).__name__ == "BatchTracer"
 
 
+def is_differentiated(tree: object) -> bool:
+    """Whether the innermost transformation of all is a derivative, in some leaf of the tree."""
+    kinds = "JVPTracer", "LinearizeTracer"
+    moving = [leaf for leaf in jax.tree.leaves(tree) if type(leaf).__name__ in kinds]
+    # A loop or a `jit` that closes over such a leaf would give its copy a type of its own.
+    return bool(moving) and type(fresh_copy(moving[0])).__name__ in kinds
+
+
 def batched_with(sources: Any, tree: Any) -> Any:
     """Put the axis of any `vmap` of the sources first in each leaf. XLA removes this again.
 

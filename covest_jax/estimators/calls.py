@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 from covest_jax.batching.shortcuts import with_leading_axis_under_vmap
 from covest_jax.core.arrays import is_traced
 from covest_jax.core.jit import is_own_program
-from covest_jax.core.unstable import is_top_level, is_vmapped
+from covest_jax.core.unstable import is_differentiated, is_top_level, is_vmapped
 from covest_jax.estimators.paths import Outcome
 from covest_jax.estimators.precision import LARGE_BATCH, present_care, with_enough_digits
 from covest_jax.estimators.stages import Stages
@@ -24,6 +24,7 @@ def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     | ----------------------------- | -------------------------------------------------------- |
     | Concrete, of one short series | Padding to a length that many share, so that few compile |
     | Concrete                      | As many digits as it needs, from `precision.py`          |
+    | A derivative, of one series   | No branch for sharing gains, which would compile slowly  |
     | Under `vmap` of the samples   | That axis as a leading one, whose paths are far faster   |
     | Under another transformation  | One run, which nothing can repeat                        |
     """
@@ -39,9 +40,10 @@ def run_call(estimator: Stages, verb: Verb, record: Record) -> Outcome:
     record = record.replace(portable=not is_own_program(), care=present_care())
     if record.same_gaps is None and not is_traced((record.y, record.extra)):
         record = record.replace(same_gaps=_have_same_gaps(estimator, record))
-    has_samples_alone = len(jax.tree.leaves(record.of_trials())) == 1
-    is_mapped = has_samples_alone and is_vmapped(record.y) and not trial_axes(model, record)
-    if not (is_mapped and estimator.linear):
+    own, is_single = jax.tree.leaves(record.of_trials()), not trial_axes(model, record)
+    if is_single and not any(map(is_vmapped, own)) and is_differentiated(estimator):
+        return run_trials(estimator, verb, record.replace(same_gaps=False))
+    if not (is_single and len(own) == 1 and is_vmapped(record.y) and estimator.linear):
         return run_trials(estimator, verb, record)
 
     def run(settings: PyTree, y: Array) -> Outcome:

@@ -177,3 +177,27 @@ def test_the_likelihood_is_fused_unless_trials_can_share_their_gains():
         assert paths(estimator, LogLikelihood(), samples) == [path]
         expected = np.apply_along_axis(Dense(MODEL, T).log_likelihood, -1, samples)
         assert_close(estimator.log_likelihood(samples, T), expected)
+
+
+def likelihood(point, y):
+    return cj.Discrete(model_of(point)).log_likelihood(y, T)
+
+
+def test_the_derivative_of_one_series_compares_no_gaps_but_that_of_a_vmap_does():
+    def compares_gaps(function, y):
+        return "custom_vmap" in str(jax.make_jaxpr(jax.grad(function))(POINT, y))
+
+    def of_each(point, y):
+        estimator = cj.Discrete(model_of(point))
+        return jax.vmap(jax.checkpoint(lambda own: estimator.log_likelihood(own, T)))(y).sum()
+
+    assert not compares_gaps(likelihood, GAPS)
+    assert compares_gaps(of_each, np.stack([GAPS, GAPS]))
+
+
+def test_that_derivative_stays_right_under_a_later_vmap():
+    y = np.where(np.eye(2, 14), np.nan, np.random.default_rng(0).normal(size=(2, 14)))
+    found = jax.vmap(jax.jit(jax.grad(likelihood)), (None, 0))(POINT, y)
+    for slope, own in zip(found, y, strict=True):
+        dense = finite_differences(lambda p, y=own: Dense(model_of(p), T).log_likelihood(y), POINT)
+        assert_close(slope, dense, 1e-6)
