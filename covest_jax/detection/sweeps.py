@@ -29,7 +29,7 @@ from covest_jax.kalman.iterated import Iterated
 from covest_jax.kalman.rounding import Rounding, shrinking_of
 from covest_jax.kalman.smoother import smooth
 from covest_jax.kalman.system import System
-from covest_jax.linalg import Matrix, form_of, map_matrices, over_times, whiten
+from covest_jax.linalg import Matrix, form_of, form_of_step, map_matrices, over_times, whiten
 
 # The first sweeps widen the beliefs by these factors. Outliers still distort them then, and a
 # narrow belief would reject the good samples beside an outlier for good.
@@ -104,6 +104,8 @@ class _Progress(NamedTuple):
 
 def _forward(system: System, rows: Matrix, surrogates: _Surrogate) -> Filtered:
     """Run the Kalman filter on the surrogates."""
+    if not (form := form_of_step(system.size, rows.shape[0])).unrolled:
+        system, rows = map_matrices(form, (system, rows))
     mixing, noise, sample, _ = map_matrices(system.form, surrogates)
     linear = system._replace(
         observation=mixing @ rows,

@@ -15,6 +15,7 @@ from covest_jax.linalg.building import (
     columns,
     form_for,
     form_of,
+    form_of_step,
     kron,
     on_diagonal,
     padded,

@@ -51,6 +51,11 @@ def form_for(*sizes: int) -> Form:
     return Form(max(sizes) <= LARGEST_UNROLLED)
 
 
+def form_of_step(states: int, channels: int, outputs: int = 1) -> Form:
+    """Each channel lengthens the chains of a step, which XLA repeats for every entry it keeps."""
+    return form_for(states, channels, outputs, states + channels - 2)
+
+
 def form_of(matrix: Matrix) -> Form:
     return Form(isinstance(matrix, Unrolled))
 

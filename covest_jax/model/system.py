@@ -18,6 +18,7 @@ from covest_jax.linalg import (
     Matrix,
     form_for,
     form_of,
+    form_of_step,
     padded,
     selection,
     side_by_side,
@@ -54,7 +55,7 @@ def joint_blocks(model: Model, clock: Clock, step: Values) -> list[Block]:
 
 def _merged(model: Model, blocks: list[Block]) -> Block:
     size = sum(block.size for block in blocks)
-    return merged(blocks, form_for(size, model.channels, model.outputs, size + model.channels - 2))
+    return merged(blocks, form_of_step(size, model.channels, model.outputs))
 
 
 def joint_block(model: Model, clock: Clock, step: Values) -> Block:
