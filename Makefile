@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
-# Compiling makes and frees millions of small objects. With these settings of glibc's allocator the
-# tests take a tenth less time. Other systems ignore them.
-TUNABLES := glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=60000:glibc.malloc.arena_max=1:glibc.malloc.top_pad=268435456:glibc.malloc.mxfast=0
-PYTEST := GLIBC_TUNABLES=$(TUNABLES) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# Compiling makes and frees millions of small objects, which oneTBB's allocator does faster than
+# the system's. It is installed only where it has a wheel.
+ALLOCATOR = $(abspath $(wildcard $(VENV)/lib/libtbbmalloc.so.2 $(VENV)/lib/libtbbmalloc_proxy.so.2))
+PYTEST = LD_PRELOAD="$(ALLOCATOR)" TBB_MALLOC_USE_HUGE_PAGES=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow test-all lint docs examples bench
 
