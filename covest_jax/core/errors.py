@@ -132,7 +132,8 @@ class Faults:
             index = np.asarray(self.index)
             trial = tuple(int(i) for i in np.argwhere(index)[0])
             message = self.kinds[index[trial] - 1][1]
-            where = "" if index.all() else f" (Trial {', '.join(map(str, trial))}.)"
+            is_common = (index == index[trial]).all()
+            where = "" if is_common else f" (Trial {', '.join(map(str, trial))}.)"
             raise ValueError(_describe(message, np.asarray(self.detail)[trial]) + where)
 
 

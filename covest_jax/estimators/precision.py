@@ -68,7 +68,7 @@ def narrowed_if_possible(fields: dict[str, PyTree], estimator: Stages) -> Callab
             variance = np.maximum(variance, 1e-4 * np.var(mean))  # Such a variance may truly be 0.
         detail = np.where(variance > 0, REPEATED_ABOVE * np.sqrt(variance), np.inf)
         largest_mean = np.minimum(detail / np.finfo(np.float32).eps, _LARGEST)
-    if is_outside.any() or np.any(abs(mean) > largest_mean):
+    if is_outside.any() or np.any((abs(mean) > largest_mean) & np.isfinite(mean)):
         return lambda tree: tree
     # What a refused call has lost may exceed every float32, and then counts as infinite.
     return np.errstate(over="ignore")(jax.device_put)

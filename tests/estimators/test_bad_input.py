@@ -104,3 +104,21 @@ def test_queries_and_streamed_times_rounded_by_an_outer_jit_are_refused():
             lambda s, x: s.update(*x, throw=False), cj.Stream.of(ESTIMATOR), (Y, t)
         )
         assert streamed[1].status[-1] == cj.Status.BAD_TIMES
+
+
+def test_a_trial_is_named_unless_all_have_its_fault():
+    def run(variances):
+        filtered = jax.vmap(lambda v, y: discrete(k.Exponential(v)).filter(y).mean)
+        return np.asarray(filtered(np.array(variances), np.stack([np.inf * Y, Y])))
+
+    with pytest.raises(Exception, match=r"infinite sample.*Trial 0"):
+        run([1.0, -2.0])
+    with pytest.raises(Exception, match=r"not negative, got -1\.(?! \(Trial)"):
+        run([-1.0, -2.0])
+
+
+def test_a_failed_trial_leaves_the_others_in_float32():
+    with jax.enable_x64(False):
+        found = ESTIMATOR.filter(np.stack([Y, np.inf * Y]), throw=False)
+    assert isinstance(found.mean, jax.Array)
+    assert found.mean.dtype == np.float32
