@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from typing_extensions import TypeAliasType
 
-from covest_jax.core.unstable import Tracer
+from covest_jax.core.unstable import Tracer, is_top_level
 
 # These hold NumPy arrays while they are concrete, and JAX arrays inside a transformation.
 # The two kinds share no type that a checker could follow through arithmetic. `help` shows
@@ -67,6 +67,13 @@ def as_floats(value: object, name: str) -> Values:
     if isinstance(array, jax.Array):
         return array if array.dtype == float_type() else array.astype(float_type())
     return array.astype(np.float64, copy=False)
+
+
+def readable(array: Values) -> Values:
+    """Move a concrete JAX array to the host while tracing, where its operators would be traced."""
+    if not isinstance(array, jax.Array) or is_traced(array) or is_top_level():
+        return array
+    return np.asarray(array, np.float64) if array.is_fully_addressable else array
 
 
 def _from_host(value: Any, name: str) -> np.ndarray:

@@ -11,7 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from covest_jax.core.arrays import Flags, Values, as_floats, is_traced, namespace, whole_number
+from covest_jax.core.arrays import (
+    Flags,
+    Values,
+    as_floats,
+    is_traced,
+    namespace,
+    readable,
+    whole_number,
+)
 from covest_jax.core.errors import Check, Status, raise_known
 
 Range = Literal[
@@ -168,7 +176,7 @@ class Parameterized(eqx.Module):
             if spec is None or value is None or callable(value):
                 continue
             name = f"{type(self).__name__}'s {field.name}"
-            value = as_floats(value, name)
+            value = readable(as_floats(value, name))
             if spec.scalar and value.ndim:
                 raise ValueError(
                     f"{name} must be one number, got shape {value.shape}. "

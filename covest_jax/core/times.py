@@ -21,6 +21,7 @@ from covest_jax.core.arrays import (
     float_type,
     is_traced,
     namespace,
+    readable,
 )
 from covest_jax.core.calendar import in_months, is_monthly
 from covest_jax.core.errors import Check, Status
@@ -294,7 +295,7 @@ def as_numbers(t: Times, name: str = "t") -> Values:
     dates = as_dates(t)
     if isinstance(t, str) or (isinstance(t, list | np.ndarray) and _is_text(t)):
         raise TypeError(f"{name} must hold numbers or dates, not text. Try pandas.to_datetime.")
-    return as_floats(t, name) if dates is None else _in_days(dates)
+    return readable(as_floats(t, name)) if dates is None else _in_days(dates)
 
 
 def stamps_of(t: Any, length: int) -> Any:

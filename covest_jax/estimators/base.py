@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from covest_jax.core.arrays import Numbers, Values, is_traced, namespace
+from covest_jax.core.arrays import Numbers, Values, is_traced, namespace, readable
 from covest_jax.core.errors import Check, Status, raise_known, raise_or_fill
 from covest_jax.core.times import Timeline, Times, as_timeline
 from covest_jax.core.unstable import ModuleMeta
@@ -416,7 +416,7 @@ class LinearEstimator(Estimator):
                 f"{type(self).__name__} is linear, so observation must be a matrix. For a "
                 "function, use Extended."
             )
-        if not is_traced(self.model.p) and np.any(self.model.p != 1):
+        if not is_traced(self.model.p) and np.any(readable(self.model.p) != 1):
             raise_known(self.checks())
 
     def checks(self) -> list[Check]:

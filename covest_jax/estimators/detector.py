@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from covest_jax.core.arrays import is_traced
+from covest_jax.core.arrays import is_traced, readable
 from covest_jax.core.errors import Check
 from covest_jax.detection import sweeps, two_sided
 from covest_jax.detection.hypotheses import Hypotheses, Presence
@@ -76,7 +76,7 @@ class Detector(NonlinearEstimator):
         model = self.model
         chance = model.outliers and model.outliers.probability
         sizes = {"persistence": model.persistence, "outliers": chance}
-        off = [n for n, own in sizes.items() if not (own is None or is_traced(own) or np.any(own))]
+        off = [n for n, own in sizes.items() if not is_traced(own) and np.all(readable(own) == 0)]
         if not off:
             return self
         return dataclasses.replace(self, model=dataclasses.replace(model, **dict.fromkeys(off)))  # type: ignore[arg-type]

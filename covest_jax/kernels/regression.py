@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from covest_jax.core.arrays import Tree, Values, as_floats, epsilon, is_traced
+from covest_jax.core.arrays import Tree, Values, as_floats, epsilon, is_traced, readable
 from covest_jax.core.calendar import in_months
 from covest_jax.core.errors import Check, Status
 from covest_jax.core.parameters import derived_field, parameter, variance_field
@@ -99,7 +99,7 @@ class Regression(Diffuse):
 
     def __post_init__(self) -> None:
         own = getattr(self.X, "columns", [self.X.name] if getattr(self.X, "name", None) else None)
-        X = as_floats(self.X, "Regression's X")
+        X = readable(as_floats(self.X, "Regression's X"))
         X = X[:, None] if X.ndim == 1 else X
         if X.ndim != 2 or not X.size:
             raise ValueError(f"Regression's X must have shape (rows, regressors), got {X.shape}.")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covest_jax.core.arrays import Values, float_type, is_traced
+from covest_jax.core.arrays import Values, float_type, is_traced, readable
 from covest_jax.core.calendar import in_months
 from covest_jax.core.errors import Check
 from covest_jax.core.parameters import (
@@ -178,7 +178,7 @@ class Model(Parameterized):
         hypotheses of their own, and elsewhere one program serves every p.
         """
         pays = self.outliers is not None or callable(self.observation) or self.linear_systems
-        if not pays or is_traced(self.p) or np.ndim(self.p) or self.p != 1:
+        if not pays or is_traced(self.p) or np.ndim(self.p) or readable(self.p) != 1:
             return self
         return eqx.tree_at(lambda model: model.p, self, 1)
 

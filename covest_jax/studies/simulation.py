@@ -16,6 +16,7 @@ from covest_jax.core.arrays import (
     epsilon,
     float_type,
     is_traced,
+    readable,
     whole_number,
 )
 from covest_jax.core.errors import Check, Faults, raise_or_fill
@@ -191,7 +192,8 @@ def bound_to_times(
 
 def _check_range(model: Model) -> None:
     if float_type() == np.float32 and not is_traced(model):
-        sizes = [np.max(n.value) for n in named_leaves(model) if n.spec.role == "variance"]
+        named = (own for own in named_leaves(model) if own.spec.role == "variance")
+        sizes = [np.max(readable(own.value)) for own in named]
         if 0 < max(sizes, default=1) < 1e-30:
             raise ValueError(
                 "The variances are too small for float32. Rescale the model, or use float64."
