@@ -20,11 +20,12 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M
 SEPARATOR = "\f\n"
 #: These variables would change JAX's defaults, the warnings, the assertions or a table's width.
 SETTINGS = re.compile(r"JAX_(?!PLATFORMS)|XLA_FLAGS|COVEST_|PYTHON(WARNINGS|OPTIMIZE)|COLUMNS")
-#: The peers use interfaces that JAX has deprecated, and escapes that Python has. A warning from
-#: compiling a module names its path.
+#: The peers use interfaces that JAX or NumPy has deprecated, and escapes that Python has. A warning
+#: from compiling a module names its path.
 START = r"""
 import runpy, warnings
 warnings.simplefilter("error")
+warnings.filterwarnings("ignore", "Passing several requirements", DeprecationWarning, "statsmodels")
 for kind in DeprecationWarning, SyntaxWarning:
     warnings.filterwarnings("ignore", "", kind, r"(.*\W)?(tensorflow_probability|tinygp|dynamax)\b")
 runpy.run_path("example.py", run_name="__main__")
