@@ -105,7 +105,8 @@ def test_a_picture_keeps_what_describes_it(covest, name):
     np.testing.assert_array_equal(after.colors, before.colors, strict=True)
     assert after[1:] == before[1:]
     if "rot" in name:
-        assert after.colors.shape[1::-1] == ImageOps.exif_transpose(Image.open(INPUTS / name)).size
+        with Image.open(INPUTS / name) as image:
+            assert after.colors.shape[1::-1] == ImageOps.exif_transpose(image).size
     assert {
         "icc16.tif": after.profile,
         "dpi.tif": after.dots_per_inch,
@@ -121,10 +122,9 @@ def test_a_deep_picture_is_turned_as_pillow_turns_a_shallow_one(tmp_path, orient
     tifffile.imwrite(
         tmp_path / "a.tif", pixels.astype(np.uint16), extratags=[(274, "H", 1, orientation)]
     )
-    np.testing.assert_array_equal(
-        read_picture(tmp_path / "a.tif").colors,
-        ImageOps.exif_transpose(Image.open(tmp_path / "a.png")),
-    )
+    with Image.open(tmp_path / "a.png") as image:
+        turned = ImageOps.exif_transpose(image)
+    np.testing.assert_array_equal(read_picture(tmp_path / "a.tif").colors, turned)
 
 
 def test_a_deep_ppm_keeps_its_bits(covest):
